@@ -1,0 +1,190 @@
+"""Marks and masks: layers that lie on the grids of one or several images."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mixmod._errors import listing, warn
+from mixmod._limits import MAX_COMPONENTS
+from mixmod.io._arrays import ARRAY_SUFFIXES, choose_variable, open_array, variables_in
+from mixmod.io._gdal import DRIVERS
+from mixmod.io._open import files_in, open_source
+from mixmod.io._paths import PathLike, all_existing
+from mixmod.io._raster import Raster
+from mixmod.io._shapes import Patch, image_called, read_shapes
+from mixmod.io._sources import Source, grid_difference
+
+_SHAPE_SUFFIXES = (".json", ".geojson")
+_ENDING = re.compile(r"[_.-](marks?|masks?|truth|gt|labels?|roi)$", re.IGNORECASE)
+
+
+def read_marks(
+    path: PathLike | Iterable[PathLike],
+    rasters: Raster | Sequence[Raster],
+    *,
+    variable: str | None = None,
+    field: str | None = None,
+) -> tuple[list[np.ndarray], list[str]]:
+    """Read the patches that someone marked on some or all of several images.
+
+    Args:
+        path: a single-band raster or 2-D array of whole numbers with 0 for unmarked, a JSON file of
+            rectangles, or GeoJSON; or a list or folder of such files. docs/files.md gives the formats.
+        rasters: the images that the marks lie on.
+        variable: the array to read from a .mat or .npz file that holds several.
+        field: the GeoJSON property that names each feature's mark.
+
+    Returns:
+        An int32 array of (rows, columns) for each image, with 0 for unmarked and 1 to K for the marks;
+        and their K names. Numbered marks are in rising order, and named ones in order of appearance.
+    """
+    images = [rasters] if isinstance(rasters, Raster) else list(rasters)
+    layers = [np.zeros(image.shape[:2], dtype=np.int32) for image in images]
+    codes: dict[str, int] = {}
+    numbered = True
+    for patch in _patches(path, images, variable, field, named=True):
+        numbered &= isinstance(patch.name, int)
+        code = codes.setdefault(str(patch.name), len(codes) + 1)
+        window = _window(layers, patch)
+        clash = np.argwhere(patch.inside & (window != 0) & (window != code))
+        if len(clash):
+            row, column = clash[0]
+            raise ValueError(
+                f"the marks {list(codes)[window[row, column] - 1]!r} and {str(patch.name)!r} overlap in "
+                f"{len(clash)} pixels of {images[patch.image].name}, first at row {patch.top + row}, "
+                f"column {patch.left + column}; a pixel can have only one mark"
+            )
+        window[patch.inside] = code
+    if not codes:
+        raise ValueError(f"no pixel is marked in {listing(each.name for each in all_existing(path))}")
+    names = sorted(codes, key=int) if numbered else list(codes)
+    if names != list(codes):
+        renumbered = np.zeros(len(codes) + 1, dtype=np.int32)
+        renumbered[[codes[name] for name in names]] = np.arange(1, len(names) + 1)
+        layers = [renumbered[layer] for layer in layers]
+    return layers, names
+
+
+def read_mask(
+    path: PathLike | Iterable[PathLike], rasters: Raster | Sequence[Raster], *, variable: str | None = None
+) -> list[np.ndarray]:
+    """A boolean (rows, columns) array for each image, True for the pixels to use.
+
+    The files are those of ``read_marks``. A pixel is used if it is inside a shape, or is neither
+    0 nor nodata. An image that has no mask is used whole.
+    """
+    images = [rasters] if isinstance(rasters, Raster) else list(rasters)
+    masks = [np.zeros(image.shape[:2], dtype=bool) for image in images]
+    covered = set()
+    for patch in _patches(path, images, variable, None, named=False):
+        _window(masks, patch)[patch.inside] = True
+        covered.add(patch.image)
+    if not any(mask.any() for mask in masks):
+        raise ValueError("the mask leaves no pixel; it must be non-zero on the pixels to use")
+    for position in sorted(set(range(len(images))) - covered):
+        warn(f"the mask does not cover {images[position].name}, so all of that image is used")
+        masks[position][:] = True
+    return masks
+
+
+def _window(layers: list[np.ndarray], patch: Patch) -> np.ndarray:
+    height, width = patch.inside.shape
+    return layers[patch.image][patch.top : patch.top + height, patch.left : patch.left + width]
+
+
+def _patches(
+    given: PathLike | Iterable[PathLike],
+    images: list[Raster],
+    variable: str | None,
+    field: str | None,
+    named: bool,
+) -> Iterator[Patch]:
+    if not images or not all(isinstance(image, Raster) for image in images):
+        raise TypeError("rasters must be a Raster or a list of them; Raster(array) wraps an array")
+    for path in _files(given, images):
+        suffix = path.suffix.lower()
+        if suffix in _SHAPE_SUFFIXES:
+            yield from read_shapes(path, images, field, named)
+        elif suffix in (".shp", ".gpkg", ".kml"):
+            raise ValueError(f"{path.name} is not a format that marks are read from; export it as GeoJSON")
+        elif suffix in ARRAY_SUFFIXES:
+            # An archive may hold one array for each image, under the image's name.
+            matching = [each for each in variables_in(path) if _owner(each.name, images) is not None]
+            matching = [each for each in matching if len(each.shape) == 2 and variable is None]
+            for each in matching or [choose_variable(path, variable, axes=(2, 3))]:
+                label = each.name if matching else path.stem
+                yield from _layer(open_array(each), str(each), label, images, named)
+        else:
+            source = open_source(path)
+            yield from _layer(source, path.name, source.name, images, named)
+
+
+def _files(given: PathLike | Iterable[PathLike], images: list[Raster]) -> Iterator[Path]:
+    own = {path for image in images for path in image.files}
+    for path in all_existing(given):
+        if not path.is_dir():
+            yield path
+            continue
+        inside = files_in(path, (*DRIVERS, *ARRAY_SUFFIXES, *_SHAPE_SUFFIXES, ".hdr"))
+        inside = [
+            each for each in inside if each not in own and each.with_suffix(".hdr") not in {*inside} - {each}
+        ]
+        if not inside:
+            raise ValueError(f"the folder {path.name} holds no marks or masks")
+        yield from inside
+
+
+def _owner(label: str, images: list[Raster]) -> int | None:
+    position = image_called(label, images)
+    return image_called(_ENDING.sub("", label), images) if position is None else position
+
+
+def _place(source: Source, where: str, label: str, images: list[Raster]) -> int:
+    """The image that a layer belongs to: the one it is named after, or the only one on its grid."""
+    owner = _owner(label, images)
+    candidates = range(len(images)) if owner is None else [owner]
+    fitting = [at for at in candidates if not grid_difference(source, images[at]._source)]
+    if len(fitting) > 1:
+        raise ValueError(
+            f"{where} fits {listing(images[at].name for at in fitting)}; name it after its image, "
+            f"as in {images[fitting[0]].name}_marks"
+        )
+    if not fitting:
+        image = images[candidates[0]]
+        swapped = source.shape[:2] == image.shape[1::-1] != image.shape[:2]
+        raise ValueError(
+            f"{where} is not on the grid of {image.name}{' or of any other image' * (len(candidates) > 1)}: "
+            f"{grid_difference(source, image._source)}{'; its rows and columns may be swapped' * swapped}"
+        )
+    return fitting[0]
+
+
+def _layer(source: Source, where: str, label: str, images: list[Raster], named: bool) -> Iterator[Patch]:
+    if source.shape[2] != 1:
+        raise ValueError(
+            f"{where} has {source.shape[2]} bands; marks and masks have one band of whole numbers"
+        )
+    image = _place(source, where, label, images)
+    layer, seen = Raster._from_source(source), set()
+    for start, stop in layer.windows():
+        values = layer.read(start, stop)[..., 0]
+        values[np.isnan(values)] = 0
+        if not named:
+            yield Patch(1, image, start, 0, values != 0)
+            continue
+        wrong = np.argwhere((values < 0) | (values != np.floor(values)) | np.isinf(values))
+        if len(wrong):
+            row, column = wrong[0]
+            raise ValueError(
+                f"{where} has {values[row, column]:g} at row {start + row}, column {column}; "
+                "marks are whole numbers from 1, with 0 for unmarked"
+            )
+        numbers = [int(value) for value in np.unique(values[values > 0])]
+        seen.update(numbers)
+        if len(seen) > MAX_COMPONENTS:
+            raise ValueError(f"{where} has more than {MAX_COMPONENTS:,} different values, too many for marks")
+        for number in numbers:
+            name = source.class_names[number] if number < len(source.class_names) else number
+            yield Patch(name, image, start, 0, values == number)
