@@ -18,6 +18,7 @@ from mixmod.io._grid import without
 # A column with more different numbers than this is not a set of numbered levels.
 MOST_NUMBERED_LEVELS = 10
 _GLANCE = 500
+_OTHERWISE = "name the column in categorical= (--categorical) or ignore= (--ignore)"
 
 
 @dataclass(frozen=True)
@@ -121,18 +122,18 @@ def check_not_numbers(column: Column, forced: bool) -> None:
             return
         raise ValueError(
             f"{column.cite(rare[0].as_py())}, which also has {usual[0].as_py()!r}; "
-            "use one decimal mark, or name the column in categorical= (--categorical)"
+            f"use one decimal mark, or {_OTHERWISE}"
         )
     share = repeats[~is_number].sum() / repeats.sum()
     many_numbers = len(numbers) > max(MOST_NUMBERED_LEVELS, len(words))
     # Doors of 2, 3, 4 and "5more" are levels: few whole numbers, and words that are common and recur.
     like_levels = share >= 0.1 and repeats[~is_number].min() > 1 and _all_match(numbers, r"\d{1,2}")
     if forced or many_numbers or (share <= 0.5 and not like_levels):
-        others = int(repeats[~is_number].sum()) - 1
+        count = int(repeats[~is_number].sum())
+        tally = f" but has {count:,} cells that are not" if count > 1 else ""
         raise ValueError(
-            f"{column.cite(words[0].as_py())}, which should hold numbers"
-            f"{f' ({others} more cells are not numbers)' * bool(others)}; correct it, count it as missing with "
-            "missing= (--missing), or name the column in categorical= (--categorical) or ignore= (--ignore)"
+            f"{column.cite(words[0].as_py())}, which should hold numbers{tally}; correct it, "
+            f"count it as missing with missing= (--missing), or {_OTHERWISE}"
         )
     if share <= 0.5:
         warn(f"{column.cite(words[0].as_py())}, so its numbers are read as levels too")
@@ -140,10 +141,11 @@ def check_not_numbers(column: Column, forced: bool) -> None:
     is_quantity = _matches(values, spelling.QUANTITY).to_numpy(zero_copy_only=False) & ~is_number
     if is_quantity.sum() > max(MOST_NUMBERED_LEVELS, 0.8 * len(values)):
         units = pd.Series(pc.replace_substring_regex(values, r"[-−+\d.,]", "").to_pylist())
-        if (odd := np.flatnonzero(units != units.mode()[0])).size and odd.size < 0.5 * len(units):
+        usual = units.mode()[0]
+        if 0 < (odd := np.flatnonzero(units != usual)).size < len(units) / 2:
             raise ValueError(
-                f"{column.cite(values[int(odd[0])].as_py())}, whose other cells are in {units.mode()[0].strip()!r}; "
-                "use one unit, or name the column in categorical= (--categorical) or ignore= (--ignore)"
+                f"{column.cite(values[int(odd[0])].as_py())}, whose other cells are in {usual.strip()!r}; "
+                f"use one unit, or {_OTHERWISE}"
             )
 
 
@@ -155,7 +157,7 @@ def as_booleans(column: Column) -> pd.Series | None:
 
 
 def as_dates(column: Column, day_first: bool | None) -> pd.Series | None:
-    """Dates, with times of stated zones in UTC; None if the cells are not dates or their order is in doubt."""
+    """Dates, in UTC where a zone is stated; None for other text, or if day and month are in doubt."""
     if not _all_match(column.cells[:_GLANCE], spelling.DATE):
         return None
     encoded = pc.dictionary_encode(column.cells).combine_chunks()

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from mixmod._errors import warn
 from mixmod.io._encoding import read_utf8
 from mixmod.io._grid import Grid, stripped
 from mixmod.io._header import HEAD_ROWS, Row, find_header
-from mixmod.io._spelling import ANY_NUMBER, is_value, is_word
+from mixmod.io._spelling import ANY_NUMBER, MISSING, QUANTITY, is_value, is_word
 
 # Where two split every line alike, the earlier wins: the commas in "1,5;2,5" are decimal.
 DELIMITERS = ("\t", ";", "|", ",")
@@ -89,6 +90,8 @@ def read_delimited(
     columns = _parse_regular(text, start, len(names)) or _parse_irregular(text, start, names)
 
     def place(position: int) -> str:
+        if data.count(b"\n", text.offset(start), -1) + 1 == len(columns[0]):
+            return f"line {start + position}"
         return f"line {next(islice(_data_rows(text, start, names, []), position, None)).number}"
 
     return Grid(path.name, names, [stripped(column) for column in columns], place, text.delimiter)
@@ -97,10 +100,9 @@ def read_delimited(
 def _find_delimiter(name: str, data: bytes, decimal: str | None) -> str:
     def split(delimiter: str) -> list[list[str]]:
         rows: list[list[str]] = []
-        try:
+        # Quotes go wrong under the wrong delimiter. The right one reports a real fault later.
+        with suppress(ValueError):
             rows.extend(row.cells for row in islice(_Text(name, data, delimiter).rows(), HEAD_ROWS))
-        except ValueError:
-            pass  # Quotes go wrong under the wrong delimiter. The right one reports a real fault later.
         return rows
 
     def agreement(rows: list[list[str]]) -> int:
@@ -112,18 +114,30 @@ def _find_delimiter(name: str, data: bytes, decimal: str | None) -> str:
     splits = {delimiter: split(delimiter) for delimiter in DELIMITERS}
     best = max(DELIMITERS, key=lambda delimiter: agreement(splits[delimiter]))
     rows = splits[best]
-    if best == "," and len(rows) > 1 and all(re.fullmatch(ANY_NUMBER, ",".join(cells)) for cells in rows[1:]):
-        titled = len(rows[0]) == 1
-        if titled or (decimal == "," and is_value(",".join(rows[0]))):
-            return _ONE_COLUMN
+    if best == "," and _is_one_column_of_numbers(rows, decimal):
+        if decimal is None and all(len(cells) == 2 for cells in rows[1:]):
+            warn(
+                f"{name} is read as one column of numbers with commas; for two, use delimiter=',' (--delimiter)"
+            )
+        return _ONE_COLUMN
     # Spaces separate only tables that are mostly numbers: names and sentences have them too.
     spaced = split(" ")
     cells = [cell for row in spaced[len(spaced) // 2 :][:10] for cell in row]
-    if agreement(spaced) > agreement(rows) and 2 * sum(map(is_value, cells)) >= len(cells):
-        if agreement(spaced) == len(spaced) or len(spaced[-1]) > 2 or all(map(is_value, cells)):
-            whole = (re.fullmatch(ANY_NUMBER, " ".join(row)) for row in spaced[1:])
-            return _ONE_COLUMN if len(spaced[0]) == 1 and all(whole) else " "
+    mostly_numbers = 2 * sum(map(is_value, cells)) >= len(cells) > 0
+    regular = agreement(spaced) == len(spaced) or len(cells) > 20 or all(map(is_value, cells))
+    if agreement(spaced) > agreement(rows) and mostly_numbers and regular:
+        whole = (re.fullmatch(QUANTITY, " ".join(row)) or is_value(" ".join(row)) for row in spaced[1:])
+        # One column of "1 200" or "3 kg" shows by its one-word name, or by a row without a space.
+        return _ONE_COLUMN if min(map(len, spaced)) == 1 and all(whole) else " "
     return best if agreement(rows) else _ONE_COLUMN
+
+
+def _is_one_column_of_numbers(rows: list[list[str]], decimal: str | None) -> bool:
+    """Whether the commas are inside numbers: under a single name, or known to be decimal."""
+    lines = [",".join(cells) for cells in rows]
+    if len(rows) < 2 or not all(line in MISSING or re.fullmatch(ANY_NUMBER, line) for line in lines[1:]):
+        return False
+    return len(rows[0]) == 1 or (decimal == "," and is_value(lines[0]))
 
 
 def _name_row_labels(text: _Text, head: list[Row]) -> None:
@@ -166,9 +180,16 @@ def _parse_irregular(text: _Text, start: int, names: list[str]) -> list[pa.Chunk
     notes: list[Row] = []
     rows = _data_rows(text, start, names, notes)
     chunks: list[list[pa.Array]] = [[] for _ in names]
-    while block := [row.cells for row in islice(rows, _CHUNK_ROWS)]:
-        for chunk, cells in zip(chunks, zip(*block, strict=True), strict=True):
+    swallowing = None
+    while block := list(islice(rows, _CHUNK_ROWS)):
+        for chunk, cells in zip(chunks, zip(*(row.cells for row in block), strict=True), strict=True):
             chunk.append(pa.array(cells, pa.string()))
+            # Two ditto marks make one quoted cell of the rows between them.
+            breaks = pc.index(pc.match_substring(chunk[-1], "\n"), True).as_py()
+            if breaks >= 0 and cells[breaks].count(text.delimiter) >= max(1, len(names) - 1):
+                swallowing = swallowing or block[breaks].number
+    if swallowing:
+        warn(f"{text.name}: a quoted cell on line {swallowing} runs over lines that look like rows of data")
     if notes:
         warn(
             f"{text.name}: skipped {len(notes)} line{'s' * (len(notes) > 1)} of notes, "
@@ -198,9 +219,9 @@ def _data_rows(text: _Text, start: int, names: list[str], notes: list[Row]) -> I
                 "quote cells that hold the delimiter" if len(wrong.cells) > width else "complete or delete it"
             )
             raise ValueError(
-                f"{text.name}: line {wrong.number} has {len(wrong.cells)} cell{'s' * (len(wrong.cells) > 1)} where "
-                f"the table has {width} ({text.delimiter.join(wrong.cells)[:60]!r}); {advice}, or if cells are "
-                f"not separated by {text.delimiter!r}, set delimiter= (--delimiter)"
+                f"{text.name}: the table has {width} columns but line {wrong.number} has {len(wrong.cells)} "
+                f"({text.delimiter.join(wrong.cells)[:60]!r}); {advice}, or if cells are not separated by "
+                f"{text.delimiter!r}, set delimiter= (--delimiter)"
             )
         yield row if len(cells) == width else Row(row.number, (cells + [""] * width)[:width])
     notes.extend(footer)

@@ -69,6 +69,7 @@ def _western(path: Path, data: bytes, position: int) -> str:
     if other_script or partly_utf8:
         raise ValueError(f"{path.name}: line {line} is not UTF-8 (in cp1252 it has {value!r}); {_FIX}")
     warn(
-        f"{path.name} is not UTF-8 and is read as cp1252, so line {line} has {value!r}; if that is wrong, {_FIX}"
+        f"{path.name} is not UTF-8 and is read as cp1252, so line {line} has {value!r}; "
+        f"if that is wrong, {_FIX}"
     )
     return data.decode("cp1252")

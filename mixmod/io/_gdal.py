@@ -56,7 +56,6 @@ class GdalSource(Source):
         with reading(path, "a raster"), dataset(address, driver=self._driver) as opened:
             size = (opened.height, opened.width, opened.count)
             flags = [{flag.name for flag in band} for band in opened.mask_flag_enums]
-            # Some writers call the fourth band of any 8-bit image alpha; GDAL's flags say the same.
             alpha = any("alpha" in band for band in flags)
             self._indexes = list(opened.indexes[:-1] if alpha else opened.indexes)
             self._masked = any("per_dataset" in band for band in flags)
@@ -85,7 +84,7 @@ class GdalSource(Source):
             self.shape, self._masked = size, False
 
     def _alpha_is_data(self) -> bool:
-        """Transparency is nearly all clear or opaque. A near-infrared band labelled alpha is not."""
+        """GDAL calls the fourth band of any 8-bit image alpha. Real transparency is mostly all or none."""
         with reading(self._path, "a raster"), dataset(self._address, driver=self._driver) as opened:
             sample = opened.read(opened.count, out_shape=(min(opened.height, 64), min(opened.width, 64)))
         return bool(np.isin(sample, (0, 255, 65535)).mean() < 0.5)

@@ -34,7 +34,7 @@ def label_writer(
     if not ((table >= 0) & (table <= 255)).all():
         raise ValueError("colours must be floats from 0 to 1, or integers from 0 to 255")
     dtype = np.dtype(np.uint8 if len(table) <= 255 else np.uint16)
-    nodata = int(np.iinfo(dtype).max)
+    nodata = 256**dtype.itemsize - 1
 
     def encode(labels: np.ndarray) -> np.ndarray:
         if labels.dtype.kind not in "iu" or labels.min() < -1 or labels.max() >= len(table):

@@ -75,22 +75,19 @@ def find_header(
 
     first = chosen or next(row for row in rows if _could_be_data(row, head) or row is rows[-1])
     skipped = [row for row in rows if row.number < first.number]
-    if chosen is None and header is None and skipped:
-        above = skipped[-1]
-        if sum(map(bool, above.cells)) > 1 and all(is_word(cell) for cell in above.cells if cell):
-            if not above.cells[0].startswith("#") and above.number == first.number - 1:
-                raise ValueError(
-                    f"{name}: {unit} {above.number} has {len(above.cells)} names but {unit} {first.number} has "
-                    f"{len(first.cells)} cells; name every column and quote cells that hold the delimiter, "
-                    "or use header=False (--no-header)"
-                )
+    if chosen is None and header is None and skipped and _has_other_width(skipped[-1], first):
+        raise ValueError(
+            f"{name}: {unit} {skipped[-1].number} has {len(skipped[-1].cells)} names but {unit} "
+            f"{first.number} has {len(first.cells)} cells; name every column and quote cells that hold "
+            "the delimiter, or use header=False (--no-header)"
+        )
     if skipped and (header is None or isinstance(header, bool)):
         warn(f"{name}: skipped what is above {unit} {first.number}, starting {_quote(skipped[0])}")
     if chosen is None:
         if header is None:
             warn(
-                f"{name}: {unit} {first.number} is read as data, so the columns are called column_1 and so on; "
-                "if it holds their names, use header=True (--header)"
+                f"{name}: {unit} {first.number} is read as data, and the columns are named column_1 "
+                "and so on; if it holds their names, use header=True (--header)"
             )
         return [""] * head.width, first.number
 
@@ -109,6 +106,13 @@ def _quote(row: Row) -> str:
     return repr(", ".join(cell for cell in row.cells if cell)[:60])
 
 
+def _has_other_width(above: Row, data: Row) -> bool:
+    """Whether a row that does not fit the table still looks like its names."""
+    filled = [cell for cell in above.cells if cell]
+    adjacent = above.number == data.number - 1
+    return adjacent and len(filled) > 1 and all(map(is_word, filled)) and not filled[0].startswith("#")
+
+
 def _could_be_data(row: Row, head: _Head) -> bool:
     words, values = head.count(row)
     return head.is_full(row) or (head.fits(row) and values > 0 and words == 0)
@@ -121,7 +125,8 @@ def _is_units(row: Row, head: _Head) -> bool:
     has_level = any(
         is_word(cell) and cell in column for cell, column in zip(row.cells, head.columns, strict=False)
     )
-    return values == 0 and not has_level and (words > 1 or (words == 1 and bracketed))
+    dashes = set(row.cells) <= {"", "-"} and not any("-" in column for column in head.columns)
+    return values == 0 and not has_level and (words > 1 or (words == 1 and bracketed) or dashes)
 
 
 def _guess(name: str, unit: str, rows: Sequence[Row], head: _Head, header: bool | None) -> Row | None:
@@ -200,11 +205,12 @@ def _looks_numbered(row: Row, rows: Sequence[Row], head: _Head) -> str | None:
         return "positions"
     low, high, numbers = np.fmin.reduce(data, axis=1), np.fmax.reduce(data, axis=1), numbers[:50]
     apart = (numbers < 2 * low - high) | (numbers > 2 * high - low)
-    if len(later) >= 4 and apart.mean() > 0.8:
-        return "scale"
-    # Names within the range of the data still give themselves away by their even steps.
-    is_even = len(steps) > 1 and np.ptp(steps) == 0
-    return "scale" if is_even and (np.ptp(np.diff(data, axis=0), axis=0) != 0).mean() > 0.9 else None
+    # Names within the range of the data still give themselves away by an order that the data lack.
+    orderly = len(steps) >= 7 or (len(steps) > 1 and np.ptp(steps) == 0)
+    in_order = (np.diff(data, axis=0) * steps[0] > 0).all(axis=0)
+    return (
+        "scale" if len(later) >= 4 and (apart.mean() > 0.8 or (orderly and in_order.mean() < 0.1)) else None
+    )
 
 
 def _has_new_level(row: Row, rows: Sequence[Row], head: _Head) -> bool:

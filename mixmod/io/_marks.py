@@ -64,7 +64,20 @@ def read_marks(
         renumbered = np.zeros(len(codes) + 1, dtype=np.int32)
         renumbered[[codes[name] for name in names]] = np.arange(1, len(names) + 1)
         layers = [renumbered[layer] for layer in layers]
+    for image, layer in zip(images, layers, strict=True):
+        _check_for_nodata(image, layer, names)
     return layers, names
+
+
+def _check_for_nodata(image: Raster, layer: np.ndarray, names: list[str]) -> None:
+    lost = np.zeros(len(names) + 1, dtype=np.int64)
+    for start, stop in image.windows():
+        marked = np.flatnonzero(layer[start:stop])
+        empty = np.isnan(image.pixels[marked + start * image.shape[1]]).all(axis=1)
+        lost += np.bincount(layer[start:stop].ravel()[marked[empty]], minlength=len(lost))
+    if lost.any():
+        affected = listing(names[code - 1] for code in np.flatnonzero(lost))
+        warn(f"{lost.sum()} marked pixels of {image.name} have no data, in the marks {affected}")
 
 
 def read_mask(

@@ -51,7 +51,8 @@ def open_source(path: Path, variable: str | None = None, bands_first: bool = Fal
     if header:
         return open_envi(header, path)
     raise ValueError(
-        f"{path.name} is not a GeoTIFF, .mat, .npy or .npz file, and has no ENVI header {path.stem}.hdr beside it"
+        f"{path.name} is not a GeoTIFF, .mat, .npy or .npz file, "
+        f"and has no ENVI header {path.stem}.hdr beside it"
     )
 
 

@@ -25,8 +25,8 @@ def existing(path: PathLike) -> Path:
 
 
 def all_existing(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    several = isinstance(paths, Iterable) and not isinstance(paths, str)
-    found = [existing(path) for path in (paths if several else [paths])]  # type: ignore[union-attr, list-item]
+    given = paths if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    found = [existing(path) for path in given]
     if not found:
         raise ValueError("no file was given")
     for position, path in enumerate(found):

@@ -87,7 +87,8 @@ def _rectangle(where: str, entry: Any, rasters: Sequence[Raster], named: bool) -
             )
         if span[0] < 0 or span[1] > length:
             raise ValueError(
-                f"{where} ({name!r}) has {key} {span}, outside {rasters[image].name}, which has {length} {key}"
+                f"{where} ({name!r}) has {key} {span}, outside {rasters[image].name}, "
+                f"which has {length} {key}"
             )
     (top, bottom), (left, right) = entry["rows"], entry["columns"]
     return Patch(name, image, top, left, np.broadcast_to(True, (bottom - top, right - left)))
@@ -131,9 +132,7 @@ def _geojson(
     if not stated and (np.abs(extents) > (360, 90, 360, 90)).any():
         crs = None
         if any(raster.crs for raster in rasters):
-            warn(
-                f"{path.name} names no CRS and is not in longitude and latitude; it is taken in the image's CRS"
-            )
+            warn(f"{path.name} names no CRS and is not in degrees, so it is taken in the image's CRS")
 
     for number, (feature, facts) in enumerate(zip(features, properties, strict=True), 1):
         where = f"feature {number} of {path.name}"

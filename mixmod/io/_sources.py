@@ -146,7 +146,7 @@ def as_stored(nodata: float | None, dtype: np.dtype) -> float | None:
 
 
 def grid_difference(first: Source, second: Source) -> str | None:
-    """How the pixel grids of two sources differ, or None. What one of them does not state is no difference."""
+    """How two pixel grids differ, or None. What one source does not state is no difference."""
     (rows, columns), other = first.shape[:2], second.shape[:2]
     if (rows, columns) != other:
         return f"{rows}×{columns} pixels against {other[0]}×{other[1]}"

@@ -28,9 +28,9 @@ CURRENCY = "$€£¥₹"
 
 
 def _number(point: str, thousands: str) -> str:
-    # The second form is Indian grouping, 12,34,567.
-    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands}{GROUPING}]\d{{3}})+|[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
-    digits = rf"(?:(?:{grouped}|\d+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+−]?\d+)?"
+    threes = rf"[1-9]\d{{0,2}}(?:[{thousands}{GROUPING}]\d{{3}})+"
+    indian = rf"[1-9]\d?(?:[{thousands}]\d\d)+[{thousands}]\d{{3}}"
+    digits = rf"(?:(?:{threes}|{indian}|\d+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+−]?\d+)?"
     return rf"[-+−]?(?:{digits}|(?i:inf|infinity))"
 
 

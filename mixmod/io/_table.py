@@ -148,15 +148,16 @@ def _format(path: Path) -> str:
 def _named_columns(grid: Grid) -> dict[str, int]:
     """A distinct name for each column, but for those with neither name nor values."""
     header = [" ".join(_cells.tidy(name).split()) for name in grid.header]
+    filled = [column.null_count < len(column) for column in grid.columns]
+    taken = set(header)
     positions: dict[str, int] = {}
     for at, given in enumerate(header):
         # Without a header, an empty column keeps its place unless it only trails the others.
-        empty = [column.null_count == len(column) for column in grid.columns[at:]] if not given else [False]
-        if all(empty) or (empty[0] and any(header)):
+        if not given and not filled[at] and (any(header) or not any(filled[at:])):
             continue
         name = base = given or f"column_{at + 1}"
         copy = 1
-        while name in positions or (name != given and name in header):
+        while name in positions or (name != given and name in taken):
             copy += 1
             name = f"{base}_{copy}"
         if given and name != given:
@@ -228,5 +229,5 @@ def _check_for_totals(frame: pd.DataFrame, grid: Grid) -> None:
         )
         if ends and all(sums):
             warn(
-                f"{grid.name}: {grid.place(len(frame) - 1)} is the sum of the rows above; if it is a total, delete it"
+                f"{grid.name}: {grid.place(len(frame) - 1)} sums the rows above; if it is a total, delete it"
             )

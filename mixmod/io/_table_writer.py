@@ -15,7 +15,7 @@ _FORMULA = r"^(\s*[-=+@＝＋－＠]|[\t\r])"
 
 
 def write_table(path: PathLike, frame: pd.DataFrame) -> None:
-    """Write a frame without its index, atomically. Text that would run as a formula gets a leading apostrophe."""
+    """Write a frame atomically, without its index, putting an apostrophe before text that would run."""
     names = _as_text(pd.Series([str(name) for name in frame.columns], dtype=object))
     is_number = pd.api.types.is_numeric_dtype
     columns = [pa.array(values) if is_number(values) else _as_text(values) for _, values in frame.items()]
