@@ -71,9 +71,8 @@ def rasters(folder: Path, side: int) -> None:
     assert totals[0] == totals[1]
     tracemalloc.start()
     by_blocks()
-    print(
-        f"  arrays held at most {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB of {side**2 * 64 / 1e6:.0f} MB"
-    )
+    peak = tracemalloc.get_traced_memory()[1]
+    print(f"  arrays held at most {peak / 1e6:.0f} MB of the image's {side**2 * 64 / 1e6:.0f} MB")
 
 
 if __name__ == "__main__":

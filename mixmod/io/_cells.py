@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from mixmod._errors import listing, warn
 from mixmod.io import _spelling as spelling
-from mixmod.io._grid import without
+from mixmod.io._grid import held, without
 
 # A column with more different numbers than this is not a set of numbered levels.
 MOST_NUMBERED_LEVELS = 10
@@ -76,19 +76,23 @@ def number_readings(column: Column, forced: bool) -> dict[str, pa.ChunkedArray]:
             return {}
         return {".": plain, ",": plain}
 
-    exact = None if column.exact is None or not column.exact.any() else pa.array(column.exact)
-    typed = cells if exact is None else pc.if_else(exact, None, cells)
-    readings = {} if plain is None else {".": plain}
-    for mark, thousands in (".,", ",."):
-        if mark not in readings and _all_match(typed, spelling.NUMBER[mark]):
-            digits = typed
-            for old in (thousands, *spelling.GROUPING, "−", mark):
-                if old == thousands or pc.any(pc.match_substring(digits, old)).as_py():
-                    digits = pc.replace_substring(digits, old, {"−": "-", mark: "."}.get(old, ""))
-            numbers = _cast(digits if exact is None else pc.if_else(exact, cells, digits))
-            if numbers is not None:
-                readings[mark] = numbers
-    return readings
+    readings = {".": _read_with(".", cells, column.exact) if plain is None else plain}
+    readings[","] = _read_with(",", cells, column.exact)
+    return {mark: numbers for mark, numbers in readings.items() if numbers is not None}
+
+
+def _read_with(mark: str, cells: pa.ChunkedArray, exact: np.ndarray | None) -> pa.ChunkedArray | None:
+    stored = pa.array(exact) if exact is not None and exact.any() else None
+    typed = cells if stored is None else pc.if_else(stored, None, cells)
+    if not _all_match(typed[:_GLANCE], spelling.NUMBER[mark]):
+        return None
+    separators = held(typed, ("," if mark == "." else ".") + spelling.GROUPING)
+    # The cast checks everything but where the separators stand.
+    if separators and not _all_match(typed, spelling.NUMBER[mark]):
+        return None
+    for old in separators + held(typed, "−" + mark):
+        typed = pc.replace_substring(typed, old, {"−": "-", mark: "."}.get(old, ""))
+    return _cast(typed if stored is None else pc.if_else(stored, cells, typed))
 
 
 def _without_unit(column: Column, cells: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from mixmod._errors import warn
 from mixmod.io._encoding import read_utf8
-from mixmod.io._grid import Grid, stripped
+from mixmod.io._grid import Grid, held, stripped
 from mixmod.io._header import HEAD_ROWS, Row, find_header
 from mixmod.io._spelling import ANY_NUMBER, MISSING, QUANTITY, is_value, is_word
 
@@ -117,7 +117,7 @@ def _find_delimiter(name: str, data: bytes, decimal: str | None) -> str:
     if best == "," and _is_one_column_of_numbers(rows, decimal):
         if decimal is None and all(len(cells) == 2 for cells in rows[1:]):
             warn(
-                f"{name} is read as one column of numbers with commas; for two, use delimiter=',' (--delimiter)"
+                f"{name} is read as one column of numbers with commas; delimiter=',' (--delimiter) gives two"
             )
         return _ONE_COLUMN
     # Spaces separate only tables that are mostly numbers: names and sentences have them too.
@@ -152,8 +152,10 @@ def _name_row_labels(text: _Text, head: list[Row]) -> None:
 def _parse_regular(text: _Text, start: int, width: int) -> list[pa.ChunkedArray] | None:
     """The columns, if every row is one line of ``width`` cells."""
     offset, delimiter = text.offset(start), text.delimiter
-    has_quotes = text.data.find(b'"', offset) >= 0
-    if delimiter == " " or (has_quotes and f'{delimiter} "'.encode() in text.data):
+    # Arrow takes a quote that follows a space as part of the cell.
+    if delimiter == " " or (
+        b' "' in text.data and re.search(f'[\n{re.escape(delimiter)}] +"'.encode(), text.data)
+    ):
         return None
     names = [str(position) for position in range(width)]
     try:
@@ -169,11 +171,7 @@ def _parse_regular(text: _Text, start: int, width: int) -> list[pa.ChunkedArray]
         )
     except pa.ArrowInvalid:
         return None
-    if has_quotes and any(
-        pc.any(pc.match_substring_regex(column, '\n|^ +"')).as_py() for column in table.columns
-    ):
-        return None
-    return list(table.columns)
+    return None if any(held(column, "\n") for column in table.columns) else list(table.columns)
 
 
 def _parse_irregular(text: _Text, start: int, names: list[str]) -> list[pa.ChunkedArray]:

@@ -34,8 +34,10 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
         _check_is_text(path, data)
         warn(f"{path.name}: removed NUL characters, first on line {data.count(10, 0, data.index(0)) + 1}")
         data = data.replace(b"\0", b"")
+    data = data.replace(b"\r\n", b"\n") if b"\r" in data else data
+    # What is left comes from old Macs, or from a Windows line end that was converted twice.
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")
 
 

@@ -87,7 +87,8 @@ class GdalSource(Source):
         """GDAL calls the fourth band of any 8-bit image alpha. Real transparency is mostly all or none."""
         with reading(self._path, "a raster"), dataset(self._address, driver=self._driver) as opened:
             sample = opened.read(opened.count, out_shape=(min(opened.height, 64), min(opened.width, 64)))
-        return bool(np.isin(sample, (0, 255, 65535)).mean() < 0.5)
+        shown = sample[sample != 0]
+        return bool(2 * np.isin(shown, (255, 65535)).sum() < shown.size)
 
     def load(self, start: int, stop: int) -> np.ndarray:
         window = ((start, stop), (0, self.shape[1]))

@@ -13,6 +13,7 @@ from mixmod.io._spelling import is_word
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totaal|totale|合计|合計|итого):?", re.IGNORECASE)
 _FOOTER_ROWS = 20
+_SPACES = " \t\n\r\u00a0\u2007\u2009\u200b\u202f\u3000"
 
 
 @dataclass
@@ -80,9 +81,25 @@ class Grid:
         return bool(pc.sum(pc.equal(self.columns[words[0]], cells[words[0]])).as_py() == 1)
 
 
+def held(cells: pa.ChunkedArray, characters: str) -> str:
+    """Those of the characters that the cells may hold.
+
+    Searching the raw buffers is many times faster than testing each cell. They can also hold
+    text that was sliced off or made null, so the answer may name too many, but never too few.
+    """
+    found: set[str] = set()
+    for chunk in cells.chunks:
+        raw = bytes(chunk.buffers()[2] or b"")
+        found.update(each for each in characters if each.encode()[:1] in raw and each.encode() in raw)
+    return "".join(sorted(found))
+
+
 def stripped(cells: pa.Array | pa.ChunkedArray) -> pa.ChunkedArray:
-    cells = pc.utf8_trim_whitespace(pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells)
-    return without(cells, [""])
+    """The cells without the spaces around them, and null where that leaves nothing."""
+    cells = pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
+    if held(cells, _SPACES):
+        cells = pc.utf8_trim(cells, _SPACES)
+    return without(cells, [""]) if pc.min(pc.binary_length(cells)).as_py() == 0 else cells
 
 
 def without(cells: pa.ChunkedArray, words: list[str] | tuple[str, ...]) -> pa.ChunkedArray:

@@ -1,6 +1,7 @@
 """Marks drawn as shapes: rectangles in JSON, or GeoJSON geometries."""
 
 import json
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -111,7 +112,7 @@ def _geojson(
     path: Path, content: dict[str, Any], rasters: Sequence[Raster], field: str | None, named: bool
 ) -> Iterator[Patch]:
     from rasterio.crs import CRS
-    from rasterio.features import bounds, is_valid_geom
+    from rasterio.features import is_valid_geom
 
     with reading(path, "GeoJSON"):
         features = list(content["features"]) if content["type"] == "FeatureCollection" else [content]
@@ -128,7 +129,7 @@ def _geojson(
         with reading(path, f"GeoJSON at feature {number}"):
             if not feature.get("geometry") or not is_valid_geom(feature["geometry"]):
                 raise ValueError("its geometry is missing or has too few points")
-            extents.append(bounds(feature["geometry"]))
+            extents.append(_extent(feature["geometry"]))
     if not stated and (np.abs(extents) > (360, 90, 360, 90)).any():
         crs = None
         if any(raster.crs for raster in rasters):
@@ -154,12 +155,28 @@ def _geojson(
         yield from (Patch(name, at, top, left, inside) for at, top, left, inside, _ in hits)
 
 
+def _extent(geometry: dict[str, Any]) -> tuple[float, ...]:
+    """West, south, east and north. rasterio's own ``bounds`` crashes on coordinates that are text."""
+
+    def points(item: Any) -> list[Any]:
+        if isinstance(item, dict):
+            return points(item.get("geometries") or item["coordinates"])
+        if not isinstance(item, list | tuple) or not item:
+            raise ValueError(f"it has {item!r} where coordinates should be")
+        if len(item) > 1 and all(isinstance(each, int | float) and math.isfinite(each) for each in item):
+            return [item[:2]]
+        return [point for each in item for point in points(each)]
+
+    found = np.array(points(geometry), dtype=float)
+    return (*found.min(axis=0), *found.max(axis=0))
+
+
 def _burn(geometry: dict[str, Any], crs: Any, raster: Raster) -> tuple[int, int, np.ndarray, bool] | None:
     """The corner and pixels of a geometry's window, and whether it lies wholly on the raster."""
     from rasterio import Affine
     from rasterio._err import CPLE_BaseError
     from rasterio.errors import NotGeoreferencedWarning
-    from rasterio.features import bounds, rasterize
+    from rasterio.features import rasterize
     from rasterio.warp import transform_geom
 
     if crs and raster.crs and raster.transform and crs != raster.crs:
@@ -168,7 +185,7 @@ def _burn(geometry: dict[str, Any], crs: Any, raster: Raster) -> tuple[int, int,
         except CPLE_BaseError:  # beyond the part of the globe that the image's projection covers
             return None
     matrix = np.reshape(tuple(raster.transform or Affine.identity()), (3, 3))
-    west, south, east, north = bounds(geometry)
+    west, south, east, north = _extent(geometry)
     corners = np.linalg.solve(matrix, [[west, west, east, east], [south, north, south, north], [1] * 4])[:2]
     low, high, size = corners.min(axis=1), corners.max(axis=1), np.array(raster.shape[1::-1])
     (left, top), (right, bottom) = np.clip([np.floor(low), np.floor(high) + 1], 0, size).astype(int).tolist()

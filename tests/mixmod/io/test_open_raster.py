@@ -123,7 +123,7 @@ def test_transparency_masks_but_a_fourth_band_is_data(tmp_path):
     raster = open_raster(write_tiff(tmp_path / "a.tif", np.dstack([CUBE, alpha]).astype("u1")))
     assert_array_equal(raster.read(), np.where(alpha[..., None], CUBE, np.nan))
     assert_array_equal(raster.pixels[[2, 3]], [[np.nan] * 3, [9, 10, 11]])
-    four = np.dstack([CUBE, CUBE[..., 0]]).astype("u1")
+    four = np.dstack([CUBE, np.where(CUBE[..., 0] > 40, CUBE[..., 0], 0)]).astype("u1")
     with pytest.warns(MixmodWarning, match="read as data"):
         assert_array_equal(open_raster(write_tiff(tmp_path / "b.tif", four)).read(), four)
 

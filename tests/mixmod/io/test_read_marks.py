@@ -113,6 +113,8 @@ def test_faulty_polygons(tmp_path):
     with pytest.raises(ValueError, match="--field.*'name', 'label'"):
         read_marks(path, TRAY)
     assert read_marks(path, TRAY, field="label")[1] == ["wheat"]
+    with pytest.raises(ValueError, match="feature 1.*'2.2' where coordinates should be"):
+        read_marks(save(tmp_path, polygon(TRIANGLE.astype(str), name="a")), TRAY)
     with pytest.raises(ValueError, match="feature 1.*too few points"):
         read_marks(save(tmp_path, polygon(TRIANGLE[:2], name="a")), TRAY)
 

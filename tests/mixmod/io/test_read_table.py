@@ -116,6 +116,8 @@ REFUSED = {
     "comma doubt": ('x,y\n"1,234",1\n"2,500",2\n', r"line 2 has '1,234'.*--decimal"),
     "point doubt": ("x;y\n12;1\n2.500;2\n", r"line 3 has '2.500'.*--decimal"),
     "two marks": ("x;y\n1,5;1\n2,5;2\n3.5;2\n", "line 4 has '3.5'"),
+    "late misplaced separator": ("x;y\n" + "1,5;1\n" * 600 + "12.34,5;1\n", "line 602 has '12.34,5'"),
+    "late word among commas": ("x;y\n" + "1,5;1\n" * 600 + "1,2,3;1\n", "line 602 has '1,2,3'"),
     "two units": ("x,y\n" + "".join(f"{i} kg,{i}\n" for i in range(20)) + "3 lb,1\n", "line 22 has '3 lb'"),
     "long row": (TEXT + "Nice, port,1,2\n", "3 columns but line 8 has 4"),
     "short row": (TEXT + "Nice,1\n", "3 columns but line 8 has 2"),
