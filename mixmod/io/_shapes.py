@@ -186,7 +186,8 @@ def _burn(geometry: dict[str, Any], crs: Any, raster: Raster) -> tuple[int, int,
             return None
     matrix = np.reshape(tuple(raster.transform or Affine.identity()), (3, 3))
     west, south, east, north = _extent(geometry)
-    corners = np.linalg.solve(matrix, [[west, west, east, east], [south, north, south, north], [1] * 4])[:2]
+    box = np.array([[west, west, east, east], [south, north, south, north], [1, 1, 1, 1]], dtype=float)
+    corners = np.linalg.solve(matrix, box)[:2]
     low, high, size = corners.min(axis=1), corners.max(axis=1), np.array(raster.shape[1::-1])
     (left, top), (right, bottom) = np.clip([np.floor(low), np.floor(high) + 1], 0, size).astype(int).tolist()
     if right <= left or bottom <= top:

@@ -168,7 +168,7 @@ def _named_columns(grid: Grid) -> dict[str, int]:
 
 def _find(file: Path, name: str, positions: dict[str, int]) -> int:
     def loose(text: str) -> str:
-        return re.sub(r"[\s_.()\[\]]|(?<=\w)-", "", unicodedata.normalize("NFKC", text).casefold())
+        return re.sub(r"[\s_.()\[\]]|(?<=\w)-(?=\w)", "", unicodedata.normalize("NFKC", text).casefold())
 
     if name in positions:
         return positions[name]

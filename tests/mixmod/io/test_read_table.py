@@ -218,6 +218,16 @@ def test_a_batch_reads_like_the_fitted_table(read):
         read("x,y\nlight,1\n", numeric="x")
 
 
+def test_names_match_loosely_but_keep_their_signs(read):
+    wanted = ["sub-caudal", "mass (g)"]
+    assert read("Mass （g）,Sub Caudal\n1,2\n", columns=wanted).to_dict("list") == {
+        wanted[0]: [2],
+        wanted[1]: [1],
+    }
+    with pytest.raises(ValueError, match="no column 'CD4'"):
+        read("CD4-,y\n1,2\n", columns=["CD4"])
+
+
 def test_types(read):
     frame = read("ok,gap,day,zoned\nTRUE,true,2024-03-01,2024-03-01T12:00+02:00\nFALSE,,,2024-03-02T00:00Z\n")
     assert frame.ok.tolist() == [True, False] and frame.ok.dtype == bool
