@@ -243,7 +243,9 @@ class Component(Persistent):
         """
         return torch.where(batch.values.isnan(), responsibilities @ self.means(parameters), batch.values)
 
-    def complete(self, parameters: Parameters, batch: Batch, labels: Tensor, rng: np.random.Generator) -> Tensor:
+    def complete(
+        self, parameters: Parameters, batch: Batch, labels: Tensor, rng: np.random.Generator
+    ) -> Tensor:
         """(n, d): the values with missing cells drawn given the observed ones and each row's cluster.
 
         The default is right when columns are independent within a cluster.

@@ -1,0 +1,31 @@
+"""Algorithms. Each works with any component, through `Problem`."""
+
+from importlib import import_module
+from typing import Any
+
+from mixmod._core.algorithm import Algorithm, Result, State
+from mixmod._core.posterior import Model
+from mixmod._core.problem import Expectation, Problem
+from mixmod.inference.aecm import AECM
+from mixmod.inference.cem import CEM
+from mixmod.inference.em import EM
+
+__all__ = ["AECM", "CEM", "EM", "Algorithm", "Expectation", "Model", "Problem", "Result", "State"]
+
+_HOMES = {
+    "SEM": "sem",
+    "SemiSEM": "semisem",
+    "OnlineEM": "online_em",
+    "SVI": "svi",
+    "NUTS": "nuts",
+    "Splitting": "splitting",
+    "Search": "search",
+    "Consensus": "consensus",
+    "bootstrap": "_bootstrap",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"mixmod.inference.{_HOMES[name]}"), name)
+    raise AttributeError(name)

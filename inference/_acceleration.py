@@ -1,0 +1,88 @@
+"""Safeguarded SQUAREM (Varadhan and Roland 2008), for any update that never lowers the objective."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from mixmod._core.algorithm import NUMERICAL_FAILURES, State
+from mixmod._core.component import Component
+from mixmod._core.posterior import Model
+from mixmod._core.problem import Expectation, Problem
+
+_GROWTH = 4.0  # How fast the longest allowed leap grows with success, and shrinks with failure.
+
+
+def squarem(
+    problem: Problem,
+    state: State,
+    expect: Callable[[Problem, Model], Expectation],
+    maximise: Callable[[Problem, Expectation], Model],
+) -> State:
+    """Two plain updates, a leap along the curve through them, and one more update.
+
+    That last update brings the leap back into the family. If the result is no better than the
+    first plain update, the second one stands.
+    """
+    longest = state.memory.get("longest", 1.0)
+    first = expect(problem, maximise(problem, state.expectation))
+    second = maximise(problem, first)
+    if longest == 1:  # The first path from a start is too curved to follow.
+        return State(expect(problem, second), {"longest": _GROWTH})
+    path = _Path(problem.component, state.model, first.model, second)
+    length = min(path.best_length(), longest)
+    while length > 1.1 and (leap := path.at(length)) is None:
+        length = (1 + length) / 2
+    if length > 1.1 and leap is not None:
+        try:
+            landed = expect(problem, maximise(problem, expect(problem, leap)))
+            if landed.objective >= first.objective:
+                return State(landed, {"longest": longest * _GROWTH if length == longest else longest})
+        except NUMERICAL_FAILURES:
+            pass  # A leap is only a guess.
+        longest = max(length / _GROWTH, 2.0)
+    return State(expect(problem, second), {"longest": longest})
+
+
+class _Path:
+    """The parabola through three successive models. Positive parameters move on a log scale."""
+
+    def __init__(self, component: Component, *models: Model) -> None:
+        self.domains = component.domains()
+        self.units = component.units()
+        self.logged = {name for name, domain in self.domains.items() if domain is constraints.positive}
+        start, first, second = (self._coordinates(model) for model in models)
+        self.start = start
+        self.slope = {name: first[name] - start[name] for name in start}
+        self.bend = {name: second[name] - first[name] - self.slope[name] for name in start}
+
+    def _coordinates(self, model: Model) -> dict[str | None, Tensor]:
+        values = {
+            name: value.log() if name in self.logged else value for name, value in model.parameters.items()
+        }
+        return {None: model.weights, **values}
+
+    def _norm(self, change: dict[str | None, Tensor]) -> float:
+        parts = [
+            value / self.units[name] if name in self.units and name not in self.logged else value
+            for name, value in change.items()
+        ]
+        return float(torch.cat([part.reshape(-1) for part in parts]).norm())
+
+    def best_length(self) -> float:
+        bend = self._norm(self.bend)
+        return self._norm(self.slope) / bend if bend > 0 else 1.0
+
+    def at(self, length: float) -> Model | None:
+        """The model this far along, where one gives the third; None if it leaves a domain."""
+        point = {
+            name: value.add(self.slope[name], alpha=2 * length).add_(self.bend[name], alpha=length**2)
+            for name, value in self.start.items()
+        }
+        weights = point.pop(None)
+        parameters = {
+            str(name): value.exp() if name in self.logged else value for name, value in point.items()
+        }
+        inside = (bool(domain.check(parameters[name]).all()) for name, domain in self.domains.items())
+        return Model(weights / weights.sum(), parameters) if weights.min() >= 0 and all(inside) else None

@@ -1,0 +1,183 @@
+"""What an algorithm is, and the one loop that runs them all."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from mixmod._core.component import Ability, Finding
+from mixmod._core.persistent import Persistent
+from mixmod._core.posterior import Model
+from mixmod._core.problem import Expectation, FitFailure, Problem
+from mixmod._errors import check_integer, check_number
+
+NUMERICAL_FAILURES = (FitFailure, torch.linalg.LinAlgError)
+
+_SHORT_TOL = 1e-4
+_LONG_RUNS = 4  # How many of the best starts may turn out degenerate before giving up.
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Where an algorithm is between two steps.
+
+    Attributes:
+        expectation: the E-step at the current model.
+        memory: anything else that the next step needs.
+    """
+
+    expectation: Expectation
+    memory: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        """The current weights and parameters."""
+        return self.expectation.model
+
+    @property
+    def objective(self) -> float:
+        """The value being climbed, at the current model: for EM, the log-likelihood."""
+        return self.expectation.objective
+
+
+@dataclass(eq=False)
+class Result:
+    """A finished run.
+
+    Attributes:
+        state: the last state, whose model is the fit.
+        history: the objective after each iteration.
+        converged: whether the run ended by its own rule, not at a limit.
+        findings: what the user should be warned of.
+        extras: further fitted attributes for the `Mixture`, by names that end in an underscore.
+    """
+
+    state: State
+    history: list[float]
+    converged: bool
+    findings: list[Finding] = field(default_factory=list)
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def _rank(self) -> tuple[bool, float]:
+        return not any(finding.degenerate for finding in self.findings), self.state.objective
+
+
+class Algorithm(Persistent):
+    """The base of all algorithms. A new one writes `step`, and often nothing else.
+
+    Args:
+        tol: stop when the estimated distance from the objective to its limit is below this share
+            of it. Zero runs exactly ``max_iter`` iterations.
+        max_iter: the most iterations of the final run.
+    """
+
+    #: What the algorithm requires of a component; see `Component.lacks`.
+    needs: tuple[Ability, ...] = ("soft",)
+    #: Whether no step can lower the objective, so that a fall means rounding has taken over.
+    monotone = False
+
+    def __init__(self, tol: float = 1e-7, max_iter: int = 1000) -> None:
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def init(self, problem: Problem, model: Model | None = None) -> State:
+        """The state at ``model``, by default the problem's first start."""
+        return State(problem.expect(problem.starts()[0] if model is None else model))
+
+    def step(self, problem: Problem, state: State) -> State:
+        """One iteration."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(problem, state)")
+
+    def check(self, problem: Problem) -> None:
+        """Raise a ``ValueError``, before any fitting, if the settings or the combination make no sense."""
+        check_number("tol", getattr(self, "tol", 0.0))
+        check_integer("max_iter", getattr(self, "max_iter", 1))
+        for ability in self.needs:
+            if reason := problem.component.lacks(ability):
+                raise ValueError(f"{type(self).__name__} cannot fit this component: {reason}")
+
+    def solve(self, problem: Problem) -> Result:
+        """A short run from each start, then the best of them to convergence."""
+        results = []
+        for model in self._promising(problem)[:_LONG_RUNS]:
+            try:
+                results.append(self.run(problem, model))
+            except NUMERICAL_FAILURES as error:
+                failure = error
+                continue
+            if results[-1]._rank[0]:
+                break
+        if not results:
+            raise FitFailure(f"every start failed: {failure}") from failure
+        return max(results, key=lambda result: result._rank)
+
+    def run(self, problem: Problem, model: Model) -> Result:
+        """Iterate from one model until `tol` or `max_iter` says stop."""
+        return self._iterate(problem, model, self.tol, self.max_iter, watched=True)
+
+    @property
+    def _short_run(self) -> int:
+        """The iterations that a start gets to show its promise."""
+        return 20
+
+    def _promising(self, problem: Problem) -> list[Model]:
+        """The starts after short runs on a sample, best first, without the degenerate if possible."""
+        starts = problem.starts()
+        if len(starts) == 1:
+            return starts
+        # Constraints tie rows together, so a sample of rows would be a different problem.
+        trial = problem._on(problem._sample) if problem._links is None else problem
+        results: list[Result] = []
+        for done, model in enumerate(starts, 1):
+            try:
+                results.append(self._iterate(trial, model, _SHORT_TOL, min(self._short_run, self.max_iter)))
+            except NUMERICAL_FAILURES:
+                continue
+            results.sort(key=lambda result: result._rank, reverse=True)
+            problem._monitor.trial(done, len(starts), results[0].state.model)
+        healthy = [result for result in results if result._rank[0]]
+        return [result.state.model for result in healthy or results[:1]] or starts[:1]
+
+    def _iterate(
+        self, problem: Problem, model: Model, tol: float, max_iter: int, watched: bool = False
+    ) -> Result:
+        state = self.init(problem, model)
+        objectives = [state.objective]
+        history: list[float] = []
+        findings: list[Finding] = []
+        converged = False
+        while len(history) < max_iter and not converged:
+            following = self.step(problem, state)
+            size = max(abs(following.objective), problem.total_weight)
+            fall = state.objective - following.objective
+            if self.monotone and tol > 0 and fall > 0:
+                if fall > 1e-6 * size:
+                    findings.append(
+                        Finding(f"an M-step lowered the objective by {fall:.3g}, so the fit stopped")
+                    )
+                converged = True
+            else:
+                state = following
+                objectives.append(state.objective)
+                converged = tol > 0 and has_settled(objectives, tol * size)
+            history.append(state.objective)
+            if watched:
+                problem._monitor.iteration(type(self).__name__, state.model, history)
+        return Result(state, history, converged, findings + problem.diagnose(state.expectation))
+
+
+def has_settled(objectives: list[float], tolerance: float) -> bool:
+    """Whether the limit is within ``tolerance``, twice running, by Aitken's estimate.
+
+    A small gain alone proves little: a slow climb has small gains all the way.
+    """
+
+    def remaining(first: float, second: float, third: float) -> float:
+        before, last = abs(second - first), abs(third - second)
+        return last / (1 - last / before) if last < before else math.inf
+
+    if abs(objectives[-1] - objectives[-2]) < 1e-4 * tolerance:
+        return True
+    return len(objectives) > 3 and max(remaining(*objectives[-3:]), remaining(*objectives[-4:-1])) < tolerance

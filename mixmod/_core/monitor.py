@@ -1,0 +1,83 @@
+"""Watching a fit: the progress bar, and the best model so far."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from mixmod._core.posterior import Model
+
+_PATIENCE = 2.0  # Seconds before a fit counts as long.
+
+
+def is_interactive() -> bool:
+    """Whether standard error is a terminal or a notebook, rather than a log."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+class Progress:
+    """A bar that appears once the work has proved long. ``show=None`` means when interactive.
+
+    Only the outermost of nested bars is drawn.
+    """
+
+    _drawing: "Progress | None" = None
+
+    def __init__(self, show: bool | None = None) -> None:
+        self._wanted = is_interactive() if show is None else show
+        self._due = time.monotonic() + _PATIENCE
+        self._bar: Any = None
+
+    def __enter__(self) -> "Progress":
+        if self._wanted and Progress._drawing is None:
+            Progress._drawing = self
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        if Progress._drawing is self:
+            Progress._drawing = None
+
+    def update(self, description: str, done: int, total: int | None = None) -> None:
+        if Progress._drawing is not self or time.monotonic() < self._due:
+            return
+        if self._bar is None:
+            from rich import progress
+            from rich.console import Console
+
+            columns = (progress.TextColumn("{task.description}", markup=False), progress.BarColumn())
+            self._bar = progress.Progress(
+                *columns, progress.TimeElapsedColumn(), console=Console(stderr=True), transient=True
+            )
+            self._bar.add_task(description, total=total)
+            self._bar.start()
+        task = self._bar.tasks[0]
+        task.total = total
+        self._bar.update(task.id, description=description, completed=done)
+
+
+class Monitor:
+    """Told of every iteration. ``on_iteration`` hears of those of the run on all the data."""
+
+    def __init__(
+        self,
+        progress: Progress | None = None,
+        on_iteration: Callable[[Model, list[float]], None] | None = None,
+    ) -> None:
+        self.progress = Progress(False) if progress is None else progress
+        self.on_iteration = on_iteration
+        #: What an interrupted fit keeps.
+        self.model: Model | None = None
+        self.history: list[float] = []
+
+    def trial(self, done: int, total: int, best: Model) -> None:
+        self.model = best
+        self.progress.update(f"start {done} of {total}", done, total)
+
+    def iteration(self, name: str, model: Model, history: list[float], total: int | None = None) -> None:
+        self.model, self.history = model, history
+        self.progress.update(f"{name} iteration {len(history)}: {history[-1]:,.2f}", len(history), total)
+        if self.on_iteration is not None:
+            self.on_iteration(model, history)

@@ -1,0 +1,132 @@
+"""One look at the data before fitting: the facts in `Columns`, and the sample that starts use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from mixmod._core.batch import Batch
+from mixmod._core.columns import Columns
+from mixmod._core.data import Data
+from mixmod._core.encoding import Encoding
+from mixmod._core.statistics import Statistics
+from mixmod._errors import listing
+
+_LARGEST_VALUE = 1e100  # Sums of squares must stay finite.
+_SAMPLE_ROWS = 10_000
+_SAMPLE_CELLS = 4_000_000
+_ROWS_PER_KNOWN_CLUSTER = 500
+_PROBABILITIES = np.linspace(0.025, 0.975, 20) + 1e-7  # Off the round numbers where weights could tie.
+
+
+@dataclass(frozen=True)
+class _Greatest:
+    """A statistic whose sum is a maximum."""
+
+    value: Tensor
+
+    def __add__(self, other: "_Greatest") -> "_Greatest":
+        return _Greatest(torch.maximum(self.value, other.value))
+
+
+def sample_rows(
+    n_rows: int, n_columns: int, n_components: int, weights: np.ndarray | None, known: np.ndarray | None
+) -> np.ndarray:
+    """The rows that starts see: all of small data, else a fixed draw plus some of each ``known`` cluster."""
+    size = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // n_columns), 1000, 50 * n_components)
+    if n_rows <= size:
+        return np.arange(n_rows)
+    rng = np.random.default_rng(0)
+
+    def draw(rows: Any, count: int, most: int) -> np.ndarray:
+        return rng.choice(rows, min(count, most), replace=False)
+
+    if weights is None or weights.all():
+        chosen = [draw(n_rows, n_rows, size)]
+    else:
+        counted = np.flatnonzero(weights)
+        chosen = [draw(counted, len(counted), size)]
+    if known is not None:
+        sampled = known[chosen[0]]
+        for cluster in range(n_components):
+            if (sampled == cluster).sum() < _ROWS_PER_KNOWN_CLUSTER:
+                members = np.flatnonzero(known == cluster)
+                chosen.append(draw(members, len(members), _ROWS_PER_KNOWN_CLUSTER))
+    return np.unique(np.concatenate(chosen))
+
+
+def check_finite(batch: Batch, names: tuple[Any, ...]) -> None:
+    """Refuse infinities, and numbers whose squares would overflow."""
+    values = batch.values if batch.missing is None else batch.values.nan_to_num(0.0)
+    low, high = torch.aminmax(values)
+    if max(-float(low), float(high)) > _LARGEST_VALUE:
+        row, column = (values.abs() > _LARGEST_VALUE).nonzero()[0].tolist()
+        value = float(batch.values[row, column])
+        advice = "use NaN for a missing cell" if np.isinf(value) else "rescale the column"
+        raise ValueError(f"column {names[column]!r} is {value:g} in row {batch.offset + row}; {advice}")
+
+
+def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, float]:
+    """The columns' facts and the rows' total weight."""
+    names = encoding.names
+    totals = data.reduce(lambda batch: _extent(batch, names))
+    if not totals["weight"] > 0:
+        raise ValueError("every row has weight zero; at least one must be positive")
+    empty = (totals["count"] == 0).nonzero()[:, 0].tolist()
+    if empty:
+        raise ValueError(
+            f"column(s) {listing(names[j] for j in empty)} have no observed value; leave them out"
+        )
+    minimum, maximum = -totals["negated minimum"].value, totals["maximum"].value
+    spread = _spread(sample, minimum.cpu().numpy(), maximum.cpu().numpy())
+    mean, std, scale = (torch.as_tensor(value).to(minimum) for value in spread)
+    integer = totals["fractions"] == 0
+    columns = Columns(names, encoding.levels, totals["count"], mean, std, scale, minimum, maximum, integer)
+    return columns, float(totals["weight"])
+
+
+def _extent(batch: Batch, names: tuple[Any, ...]) -> Statistics:
+    check_finite(batch, names)
+    values = batch.values
+    weights = values.new_ones(len(batch)) if batch.weights is None else batch.weights
+    if batch.weights is not None:
+        values = torch.where(weights[:, None] > 0, values, torch.nan)
+    if batch.missing is None and batch.weights is None:
+        count, low, high = weights.sum().expand(len(names)), values, values
+    else:
+        count = weights @ (~values.isnan()).to(weights)
+        low, high = values.nan_to_num(torch.inf), values.nan_to_num(-torch.inf)
+    return {
+        "weight": weights.sum(),
+        "count": count,
+        "negated minimum": _Greatest(-low.amin(0)),
+        "maximum": _Greatest(high.amax(0)),
+        "fractions": values.frac().abs_().nansum(0),
+    }
+
+
+def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each column's mean, standard deviation and scale."""
+    values = sample.values.cpu().numpy().T
+    row_weights = np.ones(len(sample)) if sample.weights is None else sample.weights.cpu().numpy()
+    mean, std, scale = (minimum + maximum) / 2, (maximum - minimum) / 2, (maximum - minimum) / 2
+    normal_gaps = np.diff(ndtri(_PROBABILITIES))
+    for position, column in enumerate(values):
+        counted = ~np.isnan(column) & (row_weights > 0)
+        order = np.argsort(column[counted])
+        cells, weights = column[counted][order], row_weights[counted][order]
+        if len(cells) == 0 or cells[0] == cells[-1]:
+            continue
+        shares = weights / weights.sum()
+        mean[position] = cells[0] + shares @ (cells - cells[0])
+        std[position] = scale[position] = np.sqrt(shares @ (cells - mean[position]) ** 2)
+        # The typical gap between quantiles sees neither outliers nor the space between clusters.
+        gaps = np.diff(cells[np.searchsorted(shares.cumsum(), _PROBABILITIES)]) / normal_gaps
+        if gaps.any():
+            scale[position] = min(std[position], np.median(gaps[gaps > 0]))
+    varies = scale > 0
+    fallback = np.median(scale[varies]) if varies.any() else 1.0
+    return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback)

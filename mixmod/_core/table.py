@@ -1,0 +1,188 @@
+"""The user's input as rows and columns, whatever holds it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from pandas.api import types
+from scipy import sparse
+
+from mixmod._core.data import Data, Layout, Marks
+from mixmod._core.encoding import Encoding, sorted_levels
+from mixmod._errors import listing
+from mixmod._limits import MAX_LEVELS
+
+_CELLS_PER_READ = 2**22
+
+
+class Table:
+    """A 2-D array, a frame, or anything with a ``shape`` that gives an array for a slice of rows."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        self.is_frame = hasattr(source, "columns")
+        self.n_rows = int(source.shape[0])
+        self.names = tuple(source.columns if self.is_frame else range(source.shape[1]))
+        self.dtypes = tuple(source.dtypes) if self.is_frame else None
+
+    def text_columns(self, booleans: bool = True) -> list[int]:
+        """The positions of text, category and, if asked, boolean columns."""
+        dtypes = self.dtypes or [getattr(self.source, "dtype", float)] * len(self.names)
+        return [
+            position
+            for position, dtype in enumerate(dtypes)
+            if not types.is_numeric_dtype(dtype) or (booleans and types.is_bool_dtype(dtype))
+        ]
+
+    def encoding(self, categorical: Sequence[int], weights: np.ndarray | None) -> Encoding:
+        """Freeze the columns, with the levels that rows of positive weight show in ``categorical`` ones."""
+        levels: list[tuple[Any, ...] | None] = [None] * len(self.names)
+        for position in categorical:
+            found = levels[position] = self._levels(position, weights)
+            if len(found) > MAX_LEVELS:
+                raise ValueError(
+                    f"column {self.names[position]!r} has more than {MAX_LEVELS:,} levels; leave it out if "
+                    "it is an identifier, group its rare levels, or model it as numbers"
+                )
+        return Encoding(self.names, self.dtypes, tuple(levels))
+
+    def _levels(self, position: int, weights: np.ndarray | None) -> tuple[Any, ...]:
+        found: set[Any] = set()
+        step = max(1, _CELLS_PER_READ // len(self.names))
+        for first in range(0, self.n_rows, step):
+            rows = slice(first, first + step)
+            block = self.read(rows)
+            column = block.iloc[:, position] if self.is_frame else pd.Series(block[:, position])
+            found.update((column if weights is None else column[weights[rows] > 0]).dropna().unique())
+            if len(found) > MAX_LEVELS:
+                break
+        dtype = self.dtypes[position] if self.dtypes else None
+        if isinstance(dtype, pd.CategoricalDtype):
+            return tuple(level for level in dtype.categories.tolist() if level in found)
+        return sorted_levels(found)
+
+    def read(self, rows: slice | np.ndarray) -> Any:
+        """Some rows, as an array or a frame."""
+        return self.source.iloc[rows] if self.is_frame else np.asarray(self.source[rows])
+
+    def matching(self, encoding: Encoding, owner: str) -> "Table":
+        """These data in the columns that were fitted: by name when both have names, else by position."""
+        if self.is_frame and all(isinstance(name, str) for name in encoding.names) and self.is_named:
+            absent = [name for name in encoding.names if name not in self.names]
+            if absent:
+                raise ValueError(f"X lacks the column(s) {listing(absent)} that the model was fitted on")
+            return self if self.names == encoding.names else type(self)(self.source[list(encoding.names)])
+        if len(self.names) != len(encoding.names):
+            raise ValueError(
+                f"X has {len(self.names)} features, but {owner} is expecting "
+                f"{len(encoding.names)} features as input"
+            )
+        if self.is_frame and self.names != encoding.names and set(self.names) == set(encoding.names):
+            return self if encoding.dtypes is None else type(self)(self.source[list(encoding.names)])
+        return self
+
+    def filled(self, original: Any, encoding: Encoding, values: np.ndarray) -> Any:
+        """The user's ``original``, which these rows came from, with its missing cells from ``values``."""
+        if not self.is_frame:
+            return values if encoding.is_numeric else encoding.fill(np.asarray(self.source), values)
+        fitted = self.matching(encoding, "the model").source
+        frame = self.source.copy()
+        for name, column in encoding.fill(fitted, values).items():
+            frame[name] = column
+        return (
+            frame
+            if isinstance(original, pd.DataFrame)
+            else frame.squeeze(axis=1)
+            if isinstance(original, pd.Series)
+            else frame.to_numpy()
+        )
+
+    @property
+    def is_named(self) -> bool:
+        return any(isinstance(name, str) for name in self.names)
+
+    def data(self, encoding: Encoding, marks: Marks, layout: Layout, report: bool = True) -> Data:
+        """The encoded rows, ready for passes. ``report`` warns of levels that the encoding lacks."""
+        if self.is_frame or (type(self.source) is np.ndarray and not encoding.is_numeric):
+            return Data(encoding.encode(self.source, report).__getitem__, self.n_rows, marks, layout)
+        # A memory-mapped file is the operating system's to cache.
+        keep = not isinstance(self.source, np.memmap)
+        return Data(lambda rows: encoding.encode(self.read(rows), report), self.n_rows, marks, layout, keep)
+
+
+def as_table(X: Any) -> Table:
+    """Check the shape and the types of ``X``, without copying it where that can be avoided."""
+    if isinstance(X, Table):
+        return X
+    if sparse.issparse(X):
+        raise TypeError("sparse input is not supported; pass X.toarray()")
+    if isinstance(X, torch.Tensor):
+        X = X.detach().cpu()
+        X = (X.float() if X.dtype == torch.bfloat16 else X).numpy()
+    elif isinstance(X, pd.Series):
+        X = X.to_frame()
+    elif isinstance(X, np.ma.MaskedArray):
+        X = X.astype(np.float64).filled(np.nan)
+    elif isinstance(X, np.matrix) or not (hasattr(X, "shape") and hasattr(X, "__getitem__")):
+        X = _as_array(X)
+    check_shape(X.shape)
+    if isinstance(X, np.ndarray) and X.dtype.kind not in "biuf":
+        X = pd.DataFrame(X)
+    return Table(checked_frame(X) if isinstance(X, pd.DataFrame) else X)
+
+
+def _as_array(X: Any) -> np.ndarray:
+    array = np.asarray(X)
+    # A list of mixed rows would otherwise have its numbers turned into text.
+    return np.asarray(X, dtype=object) if array.dtype.kind == "U" else array
+
+
+def check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        advice = (
+            "X.reshape(-1, 1) for one column" if len(shape) < 2 else "X.reshape(-1, n_bands) for an image"
+        )
+        raise ValueError(
+            f"X must be rows by columns, not of shape {tuple(shape)}. Reshape your data: {advice}"
+        )
+    for size, what in zip(shape, ("sample(s)", "feature(s)"), strict=True):
+        if size == 0:
+            raise ValueError(f"X has 0 {what} (shape={tuple(shape)}) while a minimum of 1 is required.")
+
+
+def checked_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with numbers held as objects made numeric; an error for what cannot be modelled."""
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise ValueError(f"the column name(s) {listing(repeated)} appear more than once; rename them")
+    frame = frame.copy(deep=False)
+    for position, (name, column) in enumerate(list(frame.items())):
+        kind = types.infer_dtype(column, skipna=True) if column.dtype == object else column.dtype.kind
+        if kind in ("c", "complex"):
+            raise ValueError(f"Complex data not supported (column {name!r}); use two real columns")
+        if kind in ("M", "m", "date", "datetime", "datetime64", "time", "timedelta", "timedelta64"):
+            raise ValueError(f"column {name!r} holds dates or times; leave it out, or convert it to numbers")
+        if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+            frame.isetitem(position, column.to_numpy(dtype=np.float64, na_value=np.nan))
+        elif kind in ("mixed", "mixed-integer"):
+            _check_mixed(name, column)
+    return frame
+
+
+def _check_mixed(name: Any, column: pd.Series) -> None:
+    cells = column.to_numpy()
+    for row, cell in enumerate(cells):
+        if not types.is_scalar(cell):
+            raise TypeError(
+                f"column {name!r} holds a {type(cell).__name__} in row {row}; "
+                "each cell of the argument must be a string or a number"
+            )
+    words = np.array([isinstance(cell, str) for cell in cells])
+    if 0 < words.sum() < column.count() / 2:
+        row = int(words.argmax())
+        raise ValueError(
+            f"column {name!r} is mostly numbers but holds {cells[row]!r} in row {row}; correct the "
+            "cell, or convert the column with astype('category') if its values are levels"
+        )

@@ -1,0 +1,1 @@
+"""Covariance structures, each written once for all elliptical families, and their kernels."""

@@ -1,0 +1,126 @@
+"""What an elliptical family asks of a covariance structure."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from mixmod._core.batch import Batch
+from mixmod._core.columns import Columns
+from mixmod._core.component import Finding
+from mixmod._core.persistent import Persistent
+from mixmod._core.statistics import Parameters
+from mixmod.models._covariance.moments import Moments
+
+#: The least variance, as a share of the square of a column's scale.
+FLOOR = 1e-8
+
+#: By how much a kernel's expanded form may magnify rounding before its stable form takes over.
+MAGNIFICATION = {torch.float64: 1e6, torch.float32: 2e3}
+
+
+class Distances(NamedTuple):
+    """A block under fixed means and covariances. Clusters come first, as the kernels compute them.
+
+    Attributes:
+        squared: (K, n) squared Mahalanobis distances over the observed cells; free to overwrite.
+        log_volume: (K, n) or (K, 1), log det(2πΣ) over the observed cells.
+        moments: from r (K, n), r·u (K, n; the same object for a Gaussian) and whether second
+            moments are wanted, to the block's `Moments` or an object with the same interface.
+        filled: gives (K, n, d) values whose missing cells hold each cluster's conditional mean.
+    """
+
+    squared: Tensor
+    log_volume: Tensor
+    moments: Callable[[Tensor, Tensor, bool], Moments]
+    filled: Callable[[], Tensor]
+
+
+class Structure(Persistent):
+    """A family of K covariance matrices. Its parameters sit beside the component's ``"means"``.
+
+    These methods are internal: users only construct structures and pass them to a component.
+    """
+
+    columns: Columns
+    #: (d,) the least variance of each column.
+    _floor: Tensor
+
+    def _bind(self, columns: Columns) -> Self:
+        bound = copy.copy(self)
+        bound.columns = columns
+        bound._floor = FLOOR * columns.scale**2
+        return bound
+
+    def _subset(self, names: Sequence[Any], positions: Sequence[int]) -> "Structure":
+        return self
+
+    def _label(self) -> str:
+        """A phrase for summaries."""
+        raise NotImplementedError
+
+    def _domains(self) -> dict[str, constraints.Constraint]:
+        raise NotImplementedError
+
+    def _units(self) -> dict[str, Tensor]:
+        return {}
+
+    def _count(self, n_components: int) -> int:
+        """The number of free parameters."""
+        raise NotImplementedError
+
+    def _row_width(self, n_components: int) -> int:
+        raise NotImplementedError
+
+    def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
+        raise NotImplementedError
+
+    def _start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
+        """The first parameters.
+
+        Each cluster's ``deviations`` (rows, d) are scaled so that their Gram matrix is its scatter.
+        ``unseen`` (K, d) is the variance that its missing cells add.
+        """
+        raise NotImplementedError
+
+    def _maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
+        """The M-step, from moments about the means; ``centred`` if those are the moments' own means."""
+        raise NotImplementedError
+
+    def _project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+        raise NotImplementedError
+
+    def _align(self, parameters: Parameters, reference: Parameters) -> Parameters:
+        return parameters
+
+    def _variances(self, parameters: Parameters) -> Tensor:
+        """(K, d) diagonals."""
+        raise NotImplementedError
+
+    def _matrices(self, parameters: Parameters) -> Tensor:
+        """(K, d, d)."""
+        raise NotImplementedError
+
+    def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+        """(n, d) Gaussian draws of mean zero."""
+        raise NotImplementedError
+
+    def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
+        raise NotImplementedError
+
+
+def standard_normal(rng: np.random.Generator, n_rows: int, n_columns: int, like: Tensor) -> Tensor:
+    return torch.as_tensor(rng.standard_normal((n_rows, n_columns))).to(like)
+
+
+def transform_by_cluster(matrices: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
+    """Each of the ``rows`` (n, q) multiplied by its cluster's matrix, from ``matrices`` (K, d, q)."""
+    result = rows.new_empty(len(rows), matrices.shape[1])
+    for cluster, matrix in enumerate(matrices):
+        members = labels == cluster
+        result[members] = rows[members] @ matrix.T
+    return result

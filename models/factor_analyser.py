@@ -1,0 +1,25 @@
+"""The factor analyser."""
+
+from mixmod.models._covariance.factors import Factors
+from mixmod.models.gaussian import Gaussian
+
+
+class FactorAnalyser(Gaussian):
+    """Gaussian clusters that each lie near a plane: short for ``Gaussian(Factors(n_factors, structure))``.
+
+    Args:
+        n_factors: the plane's dimension q, less than the number of columns.
+        structure: one of the 12 pgmm names; see `Factors`.
+
+    Example:
+        >>> Mixture(FactorAnalyser(n_factors=2, structure="CUU"), n_components=4).fit(spectra)
+    """
+
+    def __init__(self, n_factors: int, structure: str = "UUU") -> None:
+        self.n_factors = n_factors
+        self.structure = structure
+
+    @property
+    def covariance(self) -> Factors:  # type: ignore[override]
+        """The covariance structure that the arguments describe."""
+        return Factors(self.n_factors, self.structure)

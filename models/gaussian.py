@@ -1,0 +1,55 @@
+"""The multivariate Gaussian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mixmod._core.batch import Batch
+from mixmod._core.component import Scores
+from mixmod._core.statistics import Parameters, Statistics
+from mixmod.models._covariance.structure import Structure
+from mixmod.models._elliptical import Elliptical
+
+
+class Gaussian(Elliptical):
+    """Gaussian clusters: x | k ~ N(μₖ, Σₖ).
+
+    The parameters are ``means`` (K, d) and those of the covariance: ``variances`` (K, d) if it is
+    diagonal, ``covariances`` (K, d, d) if it is full, or ``loadings`` and ``noise``.
+
+    Args:
+        covariance: one of the 14 mclust names, whose letters say whether volume, shape and
+            orientation are Equal across clusters, Variable, or the Identity; ``"full"`` (VVV),
+            ``"tied"`` (EEE), ``"diag"`` (VVI) or ``"spherical"`` (VII); `Factors`; or `BlockDiagonal`.
+
+    Example:
+        >>> Mixture(Gaussian("VEV"), n_components=3).fit(X)
+    """
+
+    def __init__(self, covariance: str | Structure = "VVV") -> None:
+        self.covariance = covariance
+
+    def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
+        kernel = self._structure._kernel(parameters)
+
+        def score(batch: Batch) -> Scores:
+            distances = kernel(batch)
+
+            def statistics(weights: Tensor) -> Statistics:
+                counted = weights.T.to(batch.dtype)
+                return self._moments(distances, counted, counted)
+
+            return Scores(torch.add(-0.5 * distances.log_volume, distances.squared, alpha=-0.5).T, statistics)
+
+        return score
+
+    def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
+        return torch.special.ndtr(self._standardised(parameters, x))
+
+    def describe(self) -> list[tuple[tuple[Any, ...], str]]:
+        return [(self.columns.names, f"Gaussian, {self._structure._label()}")]
+
+    def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
+        return self._profile(parameters, "sd")
