@@ -50,6 +50,9 @@ def make_problem(
     rows = sample_rows(table.n_rows, len(table.names), n_components, marks.weights, suggested)
     sample = data.take(rows)
     columns, total_weight = survey(data, sample.whole(), encoding)
+    empty = [name for name, count in zip(columns.names, columns.count.tolist(), strict=True) if count == 0]
+    if empty and (len(empty) == len(columns) or not component.handles_empty_columns):
+        raise ValueError(f"column(s) {listing(empty)} have no observed value; leave them out")
     component = component.bind(columns)
     block_size = layout_for(mixture, component.row_width(n_components)).block_size
     data, sample = (data.blocked(block_size),) * 2 if sample is data else (data.blocked(block_size), sample)

@@ -11,7 +11,7 @@ from torch.distributions import constraints
 
 from mixmod._core.batch import Batch
 from mixmod._core.columns import Columns
-from mixmod._core.component import Component, Finding
+from mixmod._core.component import Ability, Component, Finding, Prior
 from mixmod._core.statistics import Parameters, Statistics
 from mixmod.models._covariance.eigen import eigen_structure
 from mixmod.models._covariance.factors import Factors
@@ -135,6 +135,18 @@ class Elliptical(Component):
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         return {**parameters, **self._structure._project(parameters, weights)}
+
+    def prior(self, parameters: Parameters) -> Prior:
+        from mixmod.models._elliptical_priors import elliptical_prior
+
+        return elliptical_prior(self, parameters)
+
+    def lacks(self, ability: Ability) -> str | None:
+        if ability != "prior":
+            return super().lacks(ability)
+        from mixmod.models._elliptical_priors import why_no_prior
+
+        return why_no_prior(self)
 
     def _standardised(self, parameters: Parameters, x: Tensor) -> Tensor:
         """(n, K, d) deviations in units of each cluster's marginal scale."""

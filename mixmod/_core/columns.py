@@ -17,7 +17,8 @@ class Columns:
     Attributes:
         names: the frame's column names, or positions for an array.
         levels: for each categorical column its levels, in the order of their codes; else None.
-        count: the total weight of the rows that have the column.
+        count: the total weight of the rows that have the column. Where it is zero, so are the
+            mean, minimum and maximum.
         mean: the mean of the observed cells.
         std: their standard deviation, or ``scale`` where they are all equal.
         scale: a positive spread that ignores outliers and the gaps between clusters. It equals

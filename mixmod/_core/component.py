@@ -78,6 +78,8 @@ class Component(Persistent):
     columns: Columns
     #: Whether ``x`` may hold NaN, which the component then integrates out.
     handles_missing: bool = False
+    #: Whether a column with no observed value can be modelled, from its neighbours.
+    handles_empty_columns: bool = False
     #: The algorithm that ``inference=None`` chooses.
     default_inference: Literal["EM", "AECM", "CEM"] = "EM"
     #: Whether the family is only defined with equal mixing weights.

@@ -13,7 +13,6 @@ from mixmod._core.columns import Columns
 from mixmod._core.data import Data
 from mixmod._core.encoding import Encoding
 from mixmod._core.statistics import Statistics
-from mixmod._errors import listing
 
 _LARGEST_VALUE = 1e100  # Sums of squares must stay finite.
 _SAMPLE_ROWS = 10_000
@@ -75,12 +74,8 @@ def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, floa
     totals = data.reduce(lambda batch: _extent(batch, names))
     if not totals["weight"] > 0:
         raise ValueError("every row has weight zero; at least one must be positive")
-    empty = (totals["count"] == 0).nonzero()[:, 0].tolist()
-    if empty:
-        raise ValueError(
-            f"column(s) {listing(names[j] for j in empty)} have no observed value; leave them out"
-        )
-    minimum, maximum = -totals["negated minimum"].value, totals["maximum"].value
+    seen = totals["count"] > 0
+    minimum, maximum = (-totals["negated minimum"].value).where(seen, 0), totals["maximum"].value.where(seen, 0)
     spread = _spread(sample, minimum.cpu().numpy(), maximum.cpu().numpy())
     mean, std, scale = (torch.as_tensor(value).to(minimum) for value in spread)
     integer = totals["fractions"] == 0
