@@ -54,8 +54,8 @@ def _palette() -> np.ndarray:
         # Rounding makes ties break alike on every machine.
         chosen = position if position < len(_FIRST) else int(gap.round(9).argmax())
         order.append(chosen)
-        # Two dimensions cannot hold colours as far apart as three, so half the distance must do.
-        for space, factor in ((usual, 1.0), (colour_blind, 2.0)):
+        # Two dimensions cannot hold colours as far apart as three, so less distance must do.
+        for space, factor in ((usual, 1.0), (colour_blind, 2.5)):
             gap = np.minimum(gap, factor * np.linalg.norm(space - space[chosen], axis=1))
     # The eye cannot tell more apart. The rest only differ, in an order that scatters neighbours.
     rest = np.flatnonzero(gap > 0)

@@ -1,0 +1,98 @@
+"""What every picture shares: its axes, its legend, and users' names as plain text."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from mixmod.plot._colours import colours
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+INK = "#222222"
+FAINT = "#d4d4d4"
+_LEGEND_ROWS = 20
+_LEGEND_ENTRIES = 40
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The given axes, or those of a new pyplot figure."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def printable(name: Any, width: int) -> str:
+    """One line of at most ``width`` characters. The middle goes, since names often differ at their ends."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    if len(text) <= width:
+        return text
+    return f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
+
+
+def plain(name: Any, width: int = 48) -> str:
+    """A name that matplotlib draws as it is spelt, not as mathematics."""
+    from matplotlib import rcParams
+
+    text = printable(name, width)
+    return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
+
+
+def column_label(name: Any) -> str:
+    """A column's name, or for an array its position."""
+    return f"column {name}" if isinstance(name, int) else str(name)
+
+
+def cluster_labels(n_clusters: int, cluster_names: Sequence[Any] | None) -> list[str]:
+    """Each cluster's number, with its name if that says more."""
+    if cluster_names is None:
+        return [str(k) for k in range(n_clusters)]
+    if isinstance(cluster_names, str) or len(cluster_names) != n_clusters:
+        raise ValueError(f"cluster_names must be a list of {n_clusters} names, one for each cluster")
+    return [
+        str(k) if name is None or str(name).lower() in ("", str(k), f"cluster {k}") else f"{k}: {name}"
+        for k, name in enumerate(cluster_names)
+    ]
+
+
+def note(ax: "Axes", *remarks: str) -> None:
+    """Say above the axes what was left out. The title's place stays free."""
+    ax.set_title("; ".join(filter(None, remarks)), loc="right", fontsize="small", color="#666666")
+
+
+def legend(
+    ax: "Axes", handles: Sequence["Artist"], labels: Sequence[str], title: str = "", outside: bool = False
+) -> None:
+    """A legend that stands beside the axes when it is long."""
+    if len(handles) > _LEGEND_ENTRIES:
+        title = f"{title} (first {_LEGEND_ENTRIES} of {len(handles):,})".strip()
+        handles, labels = handles[:_LEGEND_ENTRIES], labels[:_LEGEND_ENTRIES]
+    beside = outside or len(handles) > 6
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {"loc": "best"}
+    # The texts are set afterwards, because some releases skip a label that starts with an underscore.
+    box = ax.legend(
+        handles,
+        ["-"] * len(handles),
+        title=plain(title) or None,
+        ncols=math.ceil(len(handles) / _LEGEND_ROWS),
+        fontsize="small",
+        title_fontsize="small",
+        labelspacing=0.3,
+        frameon=not beside,
+        alignment="left",
+        **place,
+    )
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text(plain(label, 40))
+
+
+def cluster_legend(
+    ax: "Axes", n_clusters: int, cluster_names: Sequence[Any] | None, outside: bool = False
+) -> None:
+    from matplotlib.patches import Patch
+
+    patches = [Patch(color=colour) for colour in colours(n_clusters)]
+    legend(ax, patches, cluster_labels(n_clusters, cluster_names), "cluster", outside)
