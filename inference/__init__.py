@@ -9,13 +9,13 @@ from mixmod._core.problem import Expectation, Problem
 from mixmod.inference.aecm import AECM
 from mixmod.inference.cem import CEM
 from mixmod.inference.em import EM
+from mixmod.inference.online_em import OnlineEM
 
-__all__ = ["AECM", "CEM", "EM", "Algorithm", "Expectation", "Model", "Problem", "Result", "State"]
+__all__ = ["AECM", "CEM", "EM", "Algorithm", "Expectation", "Model", "OnlineEM", "Problem", "Result", "State"]
 
 _HOMES = {
     "SEM": "sem",
     "SemiSEM": "semisem",
-    "OnlineEM": "online_em",
     "SVI": "svi",
     "NUTS": "nuts",
     "Splitting": "splitting",

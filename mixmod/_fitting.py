@@ -11,25 +11,66 @@ import torch
 from sklearn.base import clone
 
 from mixmod import _prediction, inference
-from mixmod._core.algorithm import Algorithm, Result
+from mixmod._core.algorithm import Algorithm, Result, State
 from mixmod._core.assignment import most_likely
 from mixmod._core.component import Finding
 from mixmod._core.encoding import Encoding
 from mixmod._core.monitor import Monitor, Progress
 from mixmod._core.posterior import Model
-from mixmod._core.problem import Problem
+from mixmod._core.problem import Expectation, Problem
 from mixmod._core.table import Table
 from mixmod._errors import ConvergenceWarning, listing, warn
 from mixmod._mixture import Mixture
 from mixmod._model_file import load
-from mixmod._preparation import make_problem
+from mixmod._preparation import make_problem, next_problem
 
 CHECKPOINT_SECONDS = 30.0
 
 
 def fit(mixture: Mixture, table: Table, sample_weight: Any, labels: Any, constraints: Any) -> None:
     problem, encoding = make_problem(mixture, table, sample_weight, labels, constraints)
-    algorithm = _algorithm(mixture, problem)
+    _solve(mixture, _algorithm(mixture, problem), problem, encoding, table, sample_weight)
+
+
+def partial_fit(mixture: Mixture, table: Table, sample_weight: Any, labels: Any) -> None:
+    online = mixture.inference
+    if online is None or isinstance(online, inference.EM):
+        online = inference.OnlineEM()
+    if not isinstance(online, inference.OnlineEM):
+        raise ValueError(
+            f"partial_fit runs OnlineEM, not {type(online).__name__}; use fit, or inference=OnlineEM()"
+        )
+    if not mixture.__sklearn_is_fitted__():
+        problem, encoding = make_problem(mixture, table, sample_weight, labels, None)
+        online.check(problem)
+        _solve(mixture, inference.EM(), problem, encoding, table, sample_weight)
+        return
+    problem, model = next_problem(mixture, table, sample_weight, labels), mixture._model
+    online.check(problem)
+    if mixture._stream is None:
+        raise ValueError("this fit was stopped before its end, so it has no statistics to add to; call fit")
+    running = Expectation(
+        model, np.nan, mixture._stream["counts"], mixture._stream["statistics"], problem.component
+    )
+    running = online._blend(running, problem.expect(model))
+    last = problem.expect(problem.maximise(running))
+    # One batch may well lack a cluster, so only the running statistics can tell of trouble.
+    findings = problem.component.diagnose(last.model.parameters, running.statistics)
+    result = Result(State(last), [*mixture.history_, last.objective], False, findings)
+    _finish(mixture, online, problem, mixture._encoding, result, table, sample_weight)
+    mixture._stream = {"counts": running.counts, "statistics": running.statistics}
+    for finding in findings:
+        warn(finding.message)
+
+
+def _solve(
+    mixture: Mixture,
+    algorithm: Algorithm,
+    problem: Problem,
+    encoding: Encoding,
+    table: Table,
+    sample_weight: Any,
+) -> None:
     earlier = _earlier_fit(mixture, problem, encoding)
     if earlier is not None:
         problem._init = earlier._model.to(problem._data.layout.device)
@@ -67,8 +108,6 @@ def _algorithm(mixture: Mixture, problem: Problem) -> Algorithm:
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"inference must be an algorithm such as EM(), not {algorithm!r}")
     algorithm.check(problem)
-    if not problem._data.is_local and (reason := problem.component.lacks("additive")):
-        raise ValueError(f"this component cannot be fitted on Dask: {reason}")
     return algorithm
 
 
@@ -151,6 +190,11 @@ def _finish(
     else:
         mixture.log_likelihood_ = result.state.objective
     mixture.labels_ = most_likely(problem.component, model, data, problem._links)
+    if problem._is_additive and result.state.expectation.component is problem.component:
+        mixture._stream = {
+            "counts": result.state.expectation.counts,
+            "statistics": result.state.expectation.statistics,
+        }
     for name, value in result.extras.items():
         setattr(mixture, name, value)
 

@@ -16,6 +16,7 @@ from mixmod._core.algorithm import Algorithm
 from mixmod._core.assignment import most_likely, probabilities
 from mixmod._core.columns import Columns
 from mixmod._core.component import Component
+from mixmod._core.cube import Cube, is_cube, shaped_like
 from mixmod._core.data import Data
 from mixmod._core.encoding import Encoding
 from mixmod._core.persistent import Persistent, is_fitted_attribute
@@ -33,8 +34,9 @@ if TYPE_CHECKING:
 class Mixture(DensityMixin, Persistent):
     """A finite mixture: a component, a number of clusters, and an algorithm to fit them.
 
-    ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, in which NaN
-    and NA are missing. It is never written to.
+    ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, or an xarray
+    cube. NaN and NA are missing. It is never written to. Results for each row are lazy if ``X`` is on
+    Dask, and keep a cube's grid.
 
     Args:
         component: the clusters' family. None is one correlated Gaussian over the numeric columns and
@@ -134,6 +136,7 @@ class Mixture(DensityMixin, Persistent):
         from mixmod._fitting import fit
 
         fit(self, as_table(X), sample_weight, labels, constraints)
+        self.labels_ = shaped_like(X, self.labels_)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
@@ -166,17 +169,19 @@ class Mixture(DensityMixin, Persistent):
 
     def predict(self, X: Any, *, labels: Any = None, constraints: "Constraints | None" = None) -> np.ndarray:
         """(n,) each row's most likely cluster, keeping to any ``labels`` and ``constraints`` on these rows."""
-        return most_likely(self._bound, self._model, *self._marked_rows(X, None, labels, constraints))
+        rows = self._marked_rows(X, None, labels, constraints)
+        return shaped_like(X, most_likely(self.component_, self._model, *rows))
 
     def predict_proba(
         self, X: Any, *, labels: Any = None, constraints: "Constraints | None" = None
     ) -> np.ndarray:
         """(n, K) each row's probability of each cluster, given any ``labels`` and ``constraints``."""
-        return probabilities(self._bound, self._model, *self._marked_rows(X, None, labels, constraints))
+        rows = self._marked_rows(X, None, labels, constraints)
+        return shaped_like(X, probabilities(self.component_, self._model, *rows))
 
     def score_samples(self, X: Any) -> np.ndarray:
         """(n,) the log density of each row's observed cells."""
-        return _prediction.log_densities(self._bound, self._model, self._rows(X))
+        return shaped_like(X, _prediction.log_densities(self._bound, self._model, self._rows(X)))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean of `score_samples`."""
@@ -220,13 +225,16 @@ class Mixture(DensityMixin, Persistent):
         """
         component, table = self._bound, as_table(X)
         data = self._rows(table)
+
+        def restored(values: np.ndarray) -> Any:
+            filled = table.filled(X, self._encoding, values)
+            return Cube(X).with_cells(filled) if is_cube(X) else filled
+
         if n_draws is None:
-            return table.filled(X, self._encoding, _prediction.impute(component, self._model, data))
+            return restored(_prediction.impute(component, self._model, data))
         rng = inputs.generator(self.random_state if random_state is None else random_state)
         models = _prediction.plausible_models(self._model, getattr(self, "draws_", None), n_draws)
-        return [
-            table.filled(X, self._encoding, _prediction.complete(component, m, data, rng)) for m in models
-        ]
+        return [restored(_prediction.complete(component, model, data, rng)) for model in models]
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """An estimate, standard error and interval for each parameter, from ``draws_``.
@@ -285,7 +293,7 @@ class Mixture(DensityMixin, Persistent):
     warnings_: list[str]
     draws_: dict[str, np.ndarray]
     _encoding: Encoding
-    #: What `partial_fit` carries from one batch to the next.
+    #: The statistics of the rows so far, for `partial_fit` to add to.
     _stream: dict[str, Any] | None = None
 
     def _check_fitted(self) -> None:

@@ -44,6 +44,7 @@ def make_problem(
     component = default_component(table) if mixture.component is None else mixture.component
     if not isinstance(component, Component):
         raise TypeError(f"component must be a Component such as Gaussian('VVV'), not {component!r}")
+    table = table.resident()
     encoding = _encoding(component, table, marks)
     data = table.data(encoding, marks, layout_for(mixture, 16 * len(table.names)), report=False)
     suggested = init if isinstance(init, np.ndarray) else known
@@ -56,6 +57,8 @@ def make_problem(
     component = component.bind(columns)
     block_size = layout_for(mixture, component.row_width(n_components)).block_size
     data, sample = (data.blocked(block_size),) * 2 if sample is data else (data.blocked(block_size), sample)
+    if not data.is_local and (reason := component.lacks("additive")):
+        raise ValueError(f"this component cannot be fitted on Dask: {reason}")
     data.reduce(lambda batch: _check(component, batch))
     equal_weights = bool(mixture.equal_weights) or component.needs_equal_weights
     rng = inputs.generator(mixture.random_state)
@@ -63,6 +66,19 @@ def make_problem(
         component, n_components, equal_weights, total_weight, rng, data, sample.blocked(block_size), rows
     )
     return replace(problem, _init=init, _n_init=n_init, _known=known, _links=links), encoding
+
+
+def next_problem(mixture: "Mixture", table: Table, sample_weight: Any, labels: Any) -> Problem:
+    """A later batch of a stream, in the columns and levels that the first one froze."""
+    marks, _ = read_marks(table.n_rows, mixture.n_components_, sample_weight, labels, None)
+    marks = _discount_unlabelled(marks, mixture.unlabelled_weight)
+    weight = table.n_rows if marks.weights is None else float(marks.weights.sum())
+    if weight == 0:
+        raise ValueError("every row has weight zero; at least one must be positive")
+    data, component = read_new_rows(mixture, table, marks), mixture.component_
+    equal_weights = bool(mixture.equal_weights) or component.needs_equal_weights
+    rng = inputs.generator(mixture.random_state)
+    return Problem(component, mixture.n_components_, equal_weights, weight, rng, data, data, np.arange(0))
 
 
 def default_component(table: Table) -> Component:

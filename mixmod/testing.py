@@ -53,7 +53,15 @@ def check_component(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixmodWarning)
         suite = _Suite(component, n_components, X, reference)
-        checks = (suite.density, suite.ascent, suite.weights, suite.blocks, suite.seeds, suite.files, suite.imputation)
+        checks = (
+            suite.density,
+            suite.ascent,
+            suite.weights,
+            suite.blocks,
+            suite.seeds,
+            suite.files,
+            suite.imputation,
+        )
         for kind, rows in (("complete", suite.X), ("incomplete", suite.with_gaps(suite.X))):
             for check in checks:
                 _run(check, rows, f"{component!r} fails the {check.__name__} check on {kind} rows")
@@ -88,7 +96,9 @@ class _Suite:
         self.truth = self.mixture(self.algorithm(max_iter=10), n_init=3).fit(self.X)
         self.partition = self.truth.labels_
         found = len(np.unique(self.partition))
-        _require(found == n_components, f"X should hold {n_components} clear clusters, but {found} were found")
+        _require(
+            found == n_components, f"X should hold {n_components} clear clusters, but {found} were found"
+        )
 
     def mixture(self, algorithm: inference.Algorithm | None = None, **settings: Any) -> Mixture:
         """By default a few plain steps, which two equivalent fits must take identically."""
@@ -109,13 +119,19 @@ class _Suite:
         fit = self.mixture(init=self.partition).fit(rows)
         batch = fit._rows(as_table(rows)).whole()
         for name, value in fit._model.parameters.items():
-            _require(len(value) == fit.n_components_, f"the parameter {name!r} lacks a first axis of clusters")
+            _require(
+                len(value) == fit.n_components_, f"the parameter {name!r} lacks a first axis of clusters"
+            )
         log_density = fit.component_.scorer(fit._model.parameters)(batch).log_density.numpy()
         complete = ~batch.values.isnan().any(1)
         if complete.any():
             direct = fit.component_.log_density(fit._model.parameters, batch.values[complete])
-            assert_allclose(direct, log_density[complete], 1e-9, 1e-9, err_msg="log_density and scorer differ")
-        assert_allclose(log_density[batch.values.isnan().all(1)], 0, atol=1e-9, err_msg="an empty row has density 1")
+            assert_allclose(
+                direct, log_density[complete], 1e-9, 1e-9, err_msg="log_density and scorer differ"
+            )
+        assert_allclose(
+            log_density[batch.values.isnan().all(1)], 0, atol=1e-9, err_msg="an empty row has density 1"
+        )
         if self.reference is not None:
             expected = self.reference(fit.parameters_, batch.values.numpy())
             assert_allclose(log_density, expected, 1e-8, 1e-8, err_msg="it differs from the reference")
@@ -165,7 +181,9 @@ class _Suite:
         for name, value in first.parameters_.items():
             assert_array_equal(value, second.parameters_[name])
         if self.bound.lacks("sample") is None:
-            _require(pd.DataFrame(first.sample(9)[0]).equals(pd.DataFrame(second.sample(9)[0])), "samples differ")
+            _require(
+                pd.DataFrame(first.sample(9)[0]).equals(pd.DataFrame(second.sample(9)[0])), "samples differ"
+            )
         _require(torch.equal(before, torch.random.get_rng_state()), "PyTorch's global generator was used")
 
     def files(self, rows: Any) -> None:
@@ -197,7 +215,9 @@ class _Suite:
             problem = fit.prepare(rows, labels=known)
             gain = 2 * (problem.expect(fit._model).objective - problem.expect(self.truth._model).objective)
             most = stats.chi2.isf(_SURPRISE, fit.n_parameters_)
-            _require(-0.1 < gain < most, f"twice the gain over the truth is {gain:.1f}, not from 0 to {most:.1f}")
+            _require(
+                -0.1 < gain < most, f"twice the gain over the truth is {gain:.1f}, not from 0 to {most:.1f}"
+            )
             error = np.abs(fit.means_ - self.truth.means_) / fit.component_.columns.std.numpy()
             limit = 8 / np.sqrt(_RECOVERY_ROWS * self.truth.weights_[:, None])
             _require(not (error > limit).any(), "the means are not those that generated the sample")

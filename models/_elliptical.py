@@ -83,7 +83,15 @@ class Elliptical(Component):
             typical = counts.sum() / (weights.sum(1) > 0).sum()
             variances = torch.where(seen > typical, squares / (seen + TINY), self.columns.std**2)
             unseen = variances * (1 - seen / (counts[:, None] + TINY)).clamp(min=0)
-        return {"means": means + self.columns.mean, **self._structure._start(deviations, counts, unseen)}
+        parameters = {
+            "means": means + self.columns.mean,
+            **self._structure._start(deviations, counts, unseen),
+        }
+        counted = weights.T.to(batch.dtype)
+        for _ in range(self._structure._settling_steps):
+            statistics = self._moments(self._structure._kernel(parameters)(batch), counted, counted)
+            parameters = Elliptical.maximise(self, statistics, parameters)
+        return parameters
 
     def _moments(self, distances: Distances, counted: Tensor, weighted: Tensor) -> Statistics:
         return {"moments": distances.moments(counted, weighted, self._updates != "means")}

@@ -165,6 +165,8 @@ class Algorithm(Persistent):
             history.append(state.objective)
             if watched:
                 problem._monitor.iteration(type(self).__name__, state.model, history)
+        if state.expectation.component is not problem.component:  # A cycle's statistics are partial.
+            state = State(problem.expect(state.model), state.memory)
         return Result(state, history, converged, findings + problem.diagnose(state.expectation))
 
 

@@ -69,12 +69,15 @@ class Data:
         marks: Marks,
         layout: Layout,
         keep: bool = True,
+        first_row: int = 0,
     ) -> None:
         self.read = read
         self.n_rows = n_rows
         self.marks = marks
         self.layout = layout
         self.keep = keep
+        #: Where these rows start in a larger whole.
+        self.first_row = first_row
         self._allowance = Allowance(KEPT_BYTES if keep else 0)
         self._kept: dict[int, Batch] = {}
         self._check: Callable[[Batch], None] | None = None
@@ -92,13 +95,17 @@ class Data:
         layout = replace(self.layout, block_size=block_size)
         return Data(self.read, self.n_rows, self.marks, layout, self.keep)
 
+    def marked(self, marks: Marks) -> "Data":
+        """The same rows with other marks, for a single use."""
+        return Data(self.read, self.n_rows, marks, self.layout, keep=False)
+
     def batches(self) -> Iterator[Batch]:
         for first in range(0, self.n_rows, self.layout.block_size):
             yield self._kept[first] if first in self._kept else self._load(first)
 
     def _load(self, first: int) -> Batch:
         rows = slice(first, min(first + self.layout.block_size, self.n_rows))
-        batch = make_batch(self.read(rows), self.marks[rows], self.layout, first)
+        batch = make_batch(self.read(rows), self.marks[rows], self.layout, self.first_row + first)
         if self._check is not None:
             self._check(batch)
         if batch.nbytes < self._allowance.remaining:
@@ -116,16 +123,19 @@ class Data:
         joined = np.empty(0)
         for batch in self.batches():
             part = task(batch).cpu().numpy()
-            if batch.offset == 0:
+            first = batch.offset - self.first_row
+            if first == 0:
                 joined = np.empty((self.n_rows, *part.shape[1:]), part.dtype)
-            joined[batch.offset : batch.offset + len(batch)] = part
+            joined[first : first + len(batch)] = part
         return joined
 
     def take(self, rows: np.ndarray) -> "Data":
         """A few rows, given in increasing order, in this process's memory."""
         if len(rows) == self.n_rows and self.keep:
             return self
-        return Data(self.read(rows).__getitem__, len(rows), self.marks[rows], self.layout)
+        data = Data(self.read(rows).__getitem__, len(rows), self.marks[rows], self.layout)
+        data._check = self._check
+        return data
 
     def whole(self) -> Batch:
         """All rows as one batch. Only for data that are known to be small."""

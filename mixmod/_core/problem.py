@@ -11,7 +11,7 @@ from torch import Tensor
 from mixmod._core.assignment import Links, assign_rows, solve_links
 from mixmod._core.batch import Batch
 from mixmod._core.component import Component, Finding
-from mixmod._core.data import Data
+from mixmod._core.data import Data, Marks
 from mixmod._core.monitor import Monitor
 from mixmod._core.posterior import (
     Model,
@@ -197,6 +197,10 @@ class Problem:
             _links=None,
         )
 
+    @property
+    def _is_additive(self) -> bool:
+        return self.component.lacks("additive") is None
+
     def _mixing_weights(self, counts: Tensor) -> Tensor:
         return torch.full_like(counts, 1 / len(counts)) if self.equal_weights else counts / counts.sum()
 
@@ -212,16 +216,16 @@ class Problem:
 
         def step(batch: Batch) -> Statistics:
             log_density, statistics = score(batch)
-            weights = _indicators(batch, partition[batch.offset : batch.offset + len(batch)], n_components)
+            weights = _indicators(batch, batch.labels, n_components)
             return {"counts": weights.sum(0), "component": statistics(weights.to(log_density))}
 
-        totals = self._data.reduce(step)
+        totals = self._data.marked(Marks(self._data.marks.weights, partition)).reduce(step)
         return self.maximise(
             Expectation(model, math.nan, totals["counts"], totals["component"], self.component)
         )
 
 
-def _indicators(batch: Batch, partition: np.ndarray, n_components: int) -> Tensor:
+def _indicators(batch: Batch, partition: np.ndarray | Tensor | None, n_components: int) -> Tensor:
     weights = one_hot(torch.as_tensor(partition, device=batch.values.device), n_components)
     return weights if batch.weights is None else weights * batch.weights[:, None]
 

@@ -9,7 +9,8 @@ from torch import Tensor
 #: A component's parameters by name. Every tensor is float64 and has the K clusters first.
 Parameters = dict[str, Tensor]
 
-#: Values are float64 tensors, nested statistics, or any object with ``+`` and ``* float``.
+#: Values are float64 tensors or nested statistics. Built-in families also use `Persistent` objects
+#: with ``+`` and ``* float``. A model file keeps the last statistics, for ``partial_fit``.
 Statistics = dict[str, Any]
 
 

@@ -75,7 +75,10 @@ def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, floa
     if not totals["weight"] > 0:
         raise ValueError("every row has weight zero; at least one must be positive")
     seen = totals["count"] > 0
-    minimum, maximum = (-totals["negated minimum"].value).where(seen, 0), totals["maximum"].value.where(seen, 0)
+    minimum, maximum = (
+        (-totals["negated minimum"].value).where(seen, 0),
+        totals["maximum"].value.where(seen, 0),
+    )
     spread = _spread(sample, minimum.cpu().numpy(), maximum.cpu().numpy())
     mean, std, scale = (torch.as_tensor(value).to(minimum) for value in spread)
     integer = totals["fractions"] == 0

@@ -9,6 +9,7 @@ import torch
 from pandas.api import types
 from scipy import sparse
 
+from mixmod._core.cube import Cube, is_cube
 from mixmod._core.data import Data, Layout, Marks
 from mixmod._core.encoding import Encoding, sorted_levels
 from mixmod._errors import listing
@@ -39,29 +40,34 @@ class Table:
     def encoding(self, categorical: Sequence[int], weights: np.ndarray | None) -> Encoding:
         """Freeze the columns, with the levels that rows of positive weight show in ``categorical`` ones."""
         levels: list[tuple[Any, ...] | None] = [None] * len(self.names)
-        for position in categorical:
-            found = levels[position] = self._levels(position, weights)
+        for position, found in zip(categorical, self.distinct(categorical, weights), strict=True):
             if len(found) > MAX_LEVELS:
                 raise ValueError(
                     f"column {self.names[position]!r} has more than {MAX_LEVELS:,} levels; leave it out if "
                     "it is an identifier, group its rare levels, or model it as numbers"
                 )
+            dtype = self.dtypes[position] if self.dtypes else None
+            declared = dtype.categories.tolist() if isinstance(dtype, pd.CategoricalDtype) else []
+            levels[position] = tuple(level for level in declared if level in found) or sorted_levels(found)
         return Encoding(self.names, self.dtypes, tuple(levels))
 
-    def _levels(self, position: int, weights: np.ndarray | None) -> tuple[Any, ...]:
-        found: set[Any] = set()
+    def distinct(self, positions: Sequence[int], weights: np.ndarray | None) -> list[set[Any]]:
+        """The values of some columns in rows of positive weight; just over the limit if there are more."""
+        found: list[set[Any]] = [set() for _ in positions]
         step = max(1, _CELLS_PER_READ // len(self.names))
-        for first in range(0, self.n_rows, step):
+        for first in range(0, self.n_rows if positions else 0, step):
             rows = slice(first, first + step)
-            block = self.read(rows)
-            column = block.iloc[:, position] if self.is_frame else pd.Series(block[:, position])
-            found.update((column if weights is None else column[weights[rows] > 0]).dropna().unique())
-            if len(found) > MAX_LEVELS:
-                break
-        dtype = self.dtypes[position] if self.dtypes else None
-        if isinstance(dtype, pd.CategoricalDtype):
-            return tuple(level for level in dtype.categories.tolist() if level in found)
-        return sorted_levels(found)
+            block = pd.DataFrame(self.read(rows), copy=False)
+            for position, values in zip(positions, found, strict=True):
+                if len(values) <= MAX_LEVELS:
+                    column = block.iloc[:, position]
+                    counted = column if weights is None else column[weights[rows] > 0]
+                    values.update(counted.dropna().unique()[: MAX_LEVELS + 1].tolist())
+        return found
+
+    def resident(self) -> "Table":
+        """These rows, made ready for many passes."""
+        return self
 
     def read(self, rows: slice | np.ndarray) -> Any:
         """Some rows, as an array or a frame."""
@@ -73,31 +79,29 @@ class Table:
             absent = [name for name in encoding.names if name not in self.names]
             if absent:
                 raise ValueError(f"X lacks the column(s) {listing(absent)} that the model was fitted on")
-            return self if self.names == encoding.names else type(self)(self.source[list(encoding.names)])
+            return self if self.names == encoding.names else self._with_columns(encoding.names)
         if len(self.names) != len(encoding.names):
             raise ValueError(
                 f"X has {len(self.names)} features, but {owner} is expecting "
                 f"{len(encoding.names)} features as input"
             )
         if self.is_frame and self.names != encoding.names and set(self.names) == set(encoding.names):
-            return self if encoding.dtypes is None else type(self)(self.source[list(encoding.names)])
+            return self if encoding.dtypes is None else self._with_columns(encoding.names)
         return self
+
+    def _with_columns(self, names: Sequence[Any]) -> "Table":
+        return Table(self.source[list(names)])
 
     def filled(self, original: Any, encoding: Encoding, values: np.ndarray) -> Any:
         """The user's ``original``, which these rows came from, with its missing cells from ``values``."""
         if not self.is_frame:
             return values if encoding.is_numeric else encoding.fill(np.asarray(self.source), values)
-        fitted = self.matching(encoding, "the model").source
         frame = self.source.copy()
-        for name, column in encoding.fill(fitted, values).items():
+        for name, column in encoding.fill(self.matching(encoding, "the model").source, values).items():
             frame[name] = column
-        return (
-            frame
-            if isinstance(original, pd.DataFrame)
-            else frame.squeeze(axis=1)
-            if isinstance(original, pd.Series)
-            else frame.to_numpy()
-        )
+        if isinstance(original, pd.Series):
+            return frame.iloc[:, 0].rename(original.name)
+        return frame if isinstance(original, pd.DataFrame) else frame.to_numpy()
 
     @property
     def is_named(self) -> bool:
@@ -105,17 +109,39 @@ class Table:
 
     def data(self, encoding: Encoding, marks: Marks, layout: Layout, report: bool = True) -> Data:
         """The encoded rows, ready for passes. ``report`` warns of levels that the encoding lacks."""
+        if report:
+            self._report_new_levels(encoding)
         if self.is_frame or (type(self.source) is np.ndarray and not encoding.is_numeric):
-            return Data(encoding.encode(self.source, report).__getitem__, self.n_rows, marks, layout)
+            return Data(encoding.encode(self.source, report=False).__getitem__, self.n_rows, marks, layout)
         # A memory-mapped file is the operating system's to cache.
         keep = not isinstance(self.source, np.memmap)
-        return Data(lambda rows: encoding.encode(self.read(rows), report), self.n_rows, marks, layout, keep)
+        return Data(
+            lambda rows: encoding.encode(self.read(rows), report=False), self.n_rows, marks, layout, keep
+        )
+
+    def _report_new_levels(self, encoding: Encoding) -> None:
+        """Warn once and here, rather than for each block and on a worker."""
+        positions = [position for position, levels in enumerate(encoding.levels) if levels is not None]
+        if positions:
+            found = zip(positions, self.distinct(positions, None), strict=True)
+            cells = {position: pd.Series(sorted_levels(values), dtype=object) for position, values in found}
+            encoding.encode(pd.DataFrame(cells, columns=range(len(self.names))), report=True)
+
+
+def is_dask(X: Any) -> bool:
+    return hasattr(X, "__dask_graph__") and not is_cube(X)
 
 
 def as_table(X: Any) -> Table:
     """Check the shape and the types of ``X``, without copying it where that can be avoided."""
     if isinstance(X, Table):
         return X
+    if is_cube(X):
+        X = Cube(X).rows()
+    if is_dask(X):
+        from mixmod._core.dask_table import DaskTable
+
+        return DaskTable(X.to_frame() if hasattr(X, "to_frame") else X)
     if sparse.issparse(X):
         raise TypeError("sparse input is not supported; pass X.toarray()")
     if isinstance(X, torch.Tensor):

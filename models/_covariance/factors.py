@@ -37,6 +37,8 @@ class Factors(Structure):
             ``"CCUU"`` and ``"UCUU"`` share only Δ, and ``"CUCU"`` and ``"UUCU"`` only ω.
     """
 
+    _settling_steps = 2
+
     def __init__(self, n_factors: int, structure: str = "UUU") -> None:
         self.n_factors = n_factors
         self.structure = structure
@@ -89,12 +91,12 @@ class Factors(Structure):
         if self._shared:
             pooled = torch.cat([rows * share.sqrt() for rows, share in zip(deviations, shares, strict=True)])
             loadings = self._principal_loadings(pooled).repeat(len(counts), 1, 1)
-            variances = (shares @ variances).expand_as(variances)
         else:
             loadings = torch.stack([self._principal_loadings(rows) for rows in deviations])
-        # EM cannot leave a noise of zero, so none may start there.
-        rest = torch.maximum(variances - loadings.square().sum(2), 1e-4 * variances)
-        return {"loadings": loadings, "noise": fit_variances(self._noise, rest, counts, self._floor, None)}
+        # EM is slow to raise a small noise, so starting from what the eigenvectors leave over would
+        # commit the factors to a few columns. All of the variance is a safer side to come from.
+        noise = fit_variances(self._noise, variances, counts, self._floor, None)
+        return {"loadings": loadings, "noise": noise}
 
     def _principal_loadings(self, rows: Tensor) -> Tensor:
         """(d, q): the top eigenvectors of ``rowsᵀrows``, through the smaller of the two Gram matrices."""

@@ -5,12 +5,14 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from mixmod._core.persistent import Persistent
+
 #: Added to a count before dividing by it, so that a cluster of no weight stays finite.
 TINY = 1e-200
 
 
-@dataclass(frozen=True, eq=False)
-class Moments:
+@dataclass(frozen=True, eq=False, repr=False)
+class Moments(Persistent):
     """Weighted sums of deviations e = x - origin, with missing cells and factors z integrated out.
 
     A row counts r, its responsibility, and its deviations count r·u, where u is the precision that

@@ -49,6 +49,8 @@ class Structure(Persistent):
     columns: Columns
     #: (d,) the least variance of each column.
     _floor: Tensor
+    #: M-steps on the starting partition that `_start` needs before its parameters can score rows well.
+    _settling_steps = 0
 
     def _bind(self, columns: Columns) -> Self:
         bound = copy.copy(self)

@@ -13,9 +13,16 @@ def reference_fits(*families):
     """The reference rows of these families, as pytest parameters."""
     path = DATA / "reference_fits.json"
     if not path.exists():
-        return [pytest.param(None, marks=pytest.mark.skip(reason="needs the folder of real data (set MIXMOD_DATA)"))]
+        return [
+            pytest.param(
+                None, marks=pytest.mark.skip(reason="needs the folder of real data (set MIXMOD_DATA)")
+            )
+        ]
     rows = [row for row in json.loads(path.read_text()) if row["family"] in families]
-    return [pytest.param(row, id=f"{row['data']}-{row['family']}-{row['structure']}-{row.get('df', '')}") for row in rows]
+    return [
+        pytest.param(row, id=f"{row['data']}-{row['family']}-{row['structure']}-{row.get('df', '')}")
+        for row in rows
+    ]
 
 
 @cache

@@ -1,0 +1,18 @@
+"""Generated clusters."""
+
+import numpy as np
+
+
+def blobs(n=300, d=4, k=2, *, seed=0, gap=6.0, df=None, missing=0.0):
+    """Rows from k correlated Gaussian or t clusters, and their labels."""
+    rng = np.random.default_rng(seed)
+    labels = np.arange(n) % k
+    means = gap * rng.normal(size=(k, d))
+    roots = np.eye(d) + 0.6 * rng.normal(size=(k, d, 1)) * rng.normal(size=(k, 1, d)) / np.sqrt(d)
+    deviations = np.einsum("nij,nj->ni", roots[labels], rng.normal(size=(n, d)))
+    deviations += rng.normal(size=(n, 1)) * rng.normal(size=(k, d))[labels]
+    if df is not None:
+        deviations /= np.sqrt(rng.chisquare(df, (n, 1)) / df)
+    X = means[labels] + deviations
+    X[rng.random(X.shape) < missing] = np.nan
+    return X, labels
