@@ -1,40 +1,117 @@
-"""A fitted mixture in words and a table."""
+"""What to say of a fitted mixture, in a terminal, a notebook or a report."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from mixmod._errors import listing
+from mixmod._layout import Grid, Summary, Text, cluster_labels, column_label, counted, numbers, printable
+from mixmod._mixture import Mixture
+from mixmod._portrait import Portrait
 from mixmod._prediction import Totals
 
-if TYPE_CHECKING:
-    from mixmod._mixture import Mixture
+MOST_QUANTITIES = 30
+MOST_CLUSTERS = 30
+_MOST_NAMES = 12
+_MOST_BLOCKS = 12
 
 
-class Text(str):
-    """A string that shows as it prints."""
-
-    def __repr__(self) -> str:
-        return str(self)
+def summarise(mixture: Mixture) -> Text:
+    return describe(mixture).text()
 
 
-def profile_table(mixture: "Mixture") -> pd.DataFrame:
-    """A row for each (column, quantity), and a column for each cluster."""
-    profile = mixture.component_.profile(mixture._model.parameters)
-    rows = {
-        ("" if name is None else str(name), quantity): row.cpu().numpy()
-        for (name, quantity), row in profile.items()
-    }
-    return pd.DataFrame({("", "weight"): mixture.weights_, **rows}).T
+def summary_html(mixture: Mixture) -> str:
+    """The summary as a fragment for a notebook."""
+    return describe(mixture).html()
 
 
-def summarise(mixture: "Mixture") -> Text:
-    totals = Totals(mixture.total_weight_, mixture.log_likelihood_)
-    lines = [
-        f"Mixture of {mixture.n_components_} clusters, fitted by {type(mixture.inference_).__name__}",
-        f"log-likelihood {totals.log_likelihood:,.2f}, BIC {totals.bic(mixture.n_parameters_):,.2f}",
-        *(f"{listing(names)}: {phrase}" for names, phrase in mixture.component_.describe()),
-        profile_table(mixture).to_string(float_format="{:.4g}".format, max_rows=60),
-        *mixture.warnings_,
+def describe(mixture: Mixture, cluster_names: Sequence[Any] | None = None) -> Summary:
+    mixture._check_fitted()
+    title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, fitted by {type(mixture.inference_).__name__}"
+    grids = {"Clusters": cluster_grid(Portrait.of_mixture(mixture), cluster_names)}
+    return Summary(title, _facts(mixture), _blocks(mixture), grids, mixture.warnings_)
+
+
+def one_line(estimator: Any) -> str:
+    """An estimator as it would be typed."""
+    return " ".join(repr(estimator).split())
+
+
+def _facts(mixture: Mixture) -> list[tuple[str, str]]:
+    columns, weight = mixture.component_.columns, mixture.total_weight_
+    n_rows = len(mixture.labels_) if isinstance(getattr(mixture, "labels_", None), np.ndarray) else weight
+    data = f"{counted(n_rows, 'row')}, {counted(len(columns), 'column')}"
+    if not np.isclose(n_rows, weight, rtol=1e-9):
+        data = f"{counted(len(columns), 'column')}; the rows' total weight is {weight:,.10g}"
+    missing = 1 - float(columns.count.mean() / weight)
+    if missing > 1e-9 and float(columns.count.max()) > 0:
+        data += f"; {100 * missing:.2g}% of cells missing"
+    iterations = counted(mixture.n_iter_, "iteration")
+    ending = (
+        f"finished after {iterations}" if mixture.converged_ else f"stopped after {iterations}, not converged"
+    )
+    if mixture.converged_ and getattr(mixture.inference_, "monotone", False):
+        ending = f"converged in {iterations}"
+    equal = mixture.equal_weights or mixture.component_.needs_equal_weights
+    facts = [
+        ("data", data),
+        ("algorithm", f"{one_line(mixture.inference_)}, {ending}"),
+        ("parameters", f"{mixture.n_parameters_:,} free" + ", with equal mixing weights" * bool(equal)),
     ]
-    return Text("\n".join(lines))
+    if np.isnan(mixture.log_likelihood_):
+        return [*facts, ("log-likelihood", "unknown, as the fit was stopped before its end")]
+    totals, count = Totals(weight, mixture.log_likelihood_), mixture.n_parameters_
+    advice = "not comparable, as the fit is degenerate" if mixture.degenerate_ else "lower is better"
+    return [
+        *facts,
+        ("log-likelihood", f"{totals.log_likelihood:,.2f}"),
+        ("criteria", f"BIC {totals.bic(count):,.2f}, AIC {totals.aic(count):,.2f} ({advice})"),
+    ]
+
+
+def _blocks(mixture: Mixture) -> list[tuple[str, str]]:
+    """Each independent block's columns and family."""
+    blocks = [(_names(names), phrase) for names, phrase in mixture.component_.describe()]
+    if len(blocks) <= _MOST_BLOCKS:
+        return blocks
+    alike: dict[str, list[Sequence[Any]]] = {}
+    for names, phrase in mixture.component_.describe():
+        alike.setdefault(phrase, []).append(names)
+    return [
+        (
+            _names([name for names in group for name in names]),
+            phrase + f", in {len(group)} independent blocks" * (len(group) > 1),
+        )
+        for phrase, group in alike.items()
+    ]
+
+
+def _names(names: Sequence[Any]) -> str:
+    texts = [printable(name, 40) for name in names]
+    start = ("columns " if len(names) > 1 else "column ") * all(isinstance(name, int) for name in names)
+    if len(texts) <= _MOST_NAMES:
+        return start + ", ".join(texts)
+    return f"{start}{', '.join(texts[:3])}, …, {texts[-1]} ({len(texts):,} columns)"
+
+
+def heaviest(weights: np.ndarray) -> tuple[list[int], str]:
+    """The clusters that a table has room for, in order, and a sentence if those are not all."""
+    shown = sorted(np.argsort(-weights, kind="stable")[:MOST_CLUSTERS].tolist())
+    return shown, f"The {len(shown)} largest of {len(weights):,} clusters. " * (len(shown) < len(weights))
+
+
+def cluster_grid(portrait: Portrait, cluster_names: Sequence[Any] | None = None, caption: str = "") -> Grid:
+    """A column for each cluster, and a row for each of the quantities that tell most."""
+    labels = cluster_labels(len(portrait.weights), cluster_names)
+    shown, omitted = heaviest(portrait.weights)
+    keys = portrait.most_different(MOST_QUANTITIES)
+    rows, previous = [["", "weight", *numbers(portrait.weights[shown])]], None
+    for name, quantity in sorted(keys, key=lambda key: key[0] is not None):
+        values = portrait.quantities[name, quantity][shown]
+        rows.append(["" if name == previous else column_label(name), quantity, *numbers(values)])
+        previous = name
+    if len(keys) < len(portrait.quantities):
+        which = "in which the clusters differ most" if portrait.contrasts else "that come first"
+        omitted += f"Of {len(portrait.quantities):,} quantities, the {len(keys)} {which}. "
+    headings = ["", "cluster", *(labels[k] for k in shown)]
+    return Grid(headings, rows, 2, (omitted + caption).strip(), column_clusters=shown)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from mixmod._layout import cluster_labels, printable
 from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
@@ -25,37 +26,12 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def printable(name: Any, width: int) -> str:
-    """One line of at most ``width`` characters. The middle goes, since names often differ at their ends."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
-    if len(text) <= width:
-        return text
-    return f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
-
-
 def plain(name: Any, width: int = 48) -> str:
     """A name that matplotlib draws as it is spelt, not as mathematics."""
     from matplotlib import rcParams
 
     text = printable(name, width)
     return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
-
-
-def column_label(name: Any) -> str:
-    """A column's name, or for an array its position."""
-    return f"column {name}" if isinstance(name, int) else str(name)
-
-
-def cluster_labels(n_clusters: int, cluster_names: Sequence[Any] | None) -> list[str]:
-    """Each cluster's number, with its name if that says more."""
-    if cluster_names is None:
-        return [str(k) for k in range(n_clusters)]
-    if isinstance(cluster_names, str) or len(cluster_names) != n_clusters:
-        raise ValueError(f"cluster_names must be a list of {n_clusters} names, one for each cluster")
-    return [
-        str(k) if name is None or str(name).lower() in ("", str(k), f"cluster {k}") else f"{k}: {name}"
-        for k, name in enumerate(cluster_names)
-    ]
 
 
 def note(ax: "Axes", *remarks: str) -> None:
