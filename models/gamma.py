@@ -10,7 +10,7 @@ from torch.distributions import LogNormal, constraints
 from mixmod._core.batch import Batch
 from mixmod._core.component import Component, Finding, Prior
 from mixmod._core.statistics import Parameters, Statistics
-from mixmod._errors import listing
+from mixmod.models._edges import collapse_findings
 from mixmod.models._independent import Independent, Terms, moved, ratio
 
 # The floor on the spread: a standard deviation of 1e-4 of the mean. Beyond it, rounding takes over.
@@ -61,27 +61,11 @@ class Gamma(Independent):
         return {"shapes": shapes, "scales": means * self.columns.mean / shapes}
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
-        def named(marked: Tensor) -> str:
-            return listing(self.columns.names[j] for j in marked.nonzero()[:, 0].tolist())
-
         sums = statistics["sums"]
         flat = (parameters["shapes"] > _MAX_SHAPE / 2) & (sums.chunk(3, 1)[0] > 0)
-        # A column with no spread of its own says nothing against any cluster.
         constant = self._fit(sums.sum(0, keepdim=True))["shapes"][0] > _MAX_SHAPE / 2
-        findings = []
-        if constant.any():
-            message = (
-                f"column(s) {named(constant)} are constant, or vary by under 0.01% of their size, so a gamma "
-                "variance is held at its floor; drop them, subtract their offset, or use Gaussian"
-            )
-            findings.append(Finding(message))
-        for cluster in (flat & ~constant).any(1).nonzero()[:, 0].tolist():
-            message = (
-                f"cluster {cluster} has collapsed in column(s) {named(flat[cluster] & ~constant)}, where its "
-                "variance is held at the floor; try fewer clusters"
-            )
-            findings.append(Finding(message, degenerate=True))
-        return findings
+        cause = "are constant to within 0.01% of their size, the least spread that Gamma allows"
+        return collapse_findings(flat, constant, self.columns.names, cause)
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         shapes = parameters["shapes"].clamp(max=_MAX_SHAPE)

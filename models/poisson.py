@@ -12,6 +12,7 @@ from mixmod._core.columns import Columns
 from mixmod._core.component import Component, Prior
 from mixmod._core.statistics import Parameters, Statistics
 from mixmod._errors import listing
+from mixmod.models._edges import blurred
 from mixmod.models._independent import Independent, Terms, moved, ratio
 
 _STRUCTURES = {
@@ -75,8 +76,7 @@ class Poisson(Independent):
         return torch.cat([-rates, rates.clamp(min=1e-300).log()], 1)
 
     def start(self, batch: Batch, weights: Tensor) -> Parameters:
-        """A little of every row goes to every cluster, since EM cannot move a rate away from zero."""
-        return super().start(batch, weights + 0.01 * weights.mean(0) / weights.mean() * weights.mean(1, True))
+        return super().start(batch, blurred(weights))
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         exposures, totals = statistics["sums"].chunk(2, 1)
@@ -125,9 +125,8 @@ class Poisson(Independent):
         rates = parameters["rates"].clamp(min=_FLOOR)
         factors = moved(rates[:, column], deviations * rates[:, column].sqrt())
         # A constrained structure can only move a cluster's columns together.
-        rates[:, slice(column, column + 1 or None) if self.structure == "free" else slice(None)] *= factors[
-            :, None
-        ]
+        affected = [column] if self.structure == "free" else list(range(rates.shape[1]))
+        rates[:, affected] *= factors[:, None]
         return {"rates": rates}
 
     def prior(self, parameters: Parameters) -> Prior:
