@@ -144,29 +144,41 @@ class Portrait:
                 contrasts[key] = (shares - overall) / np.sqrt(max(overall * (1 - overall), 1e-12))
         return cls(weights, quantities, contrasts, categorical)
 
-    def separation(self) -> dict[Key, float]:
-        """For each contrast, the share of the variance that lies between clusters; greatest first."""
-        shares = {key: float(np.nansum(self.weights * value**2)) for key, value in self.contrasts.items()}
-        return dict(sorted(shares.items(), key=lambda item: -item[1]))
+    def telling(self, count: int) -> list[Key]:
+        """The ``count`` contrasts that tell most, by the share of their variance between clusters.
+
+        Each one chosen discounts those that rank the clusters alike, so that neighbouring bands or the
+        levels of one column do not crowd out a different story.
+        """
+        keys = list(self.contrasts)
+        weighted = np.nan_to_num([self.contrasts[key] * np.sqrt(self.weights) for key in keys])
+        shares = np.array([row @ row for row in weighted])
+        untold, chosen = weighted.copy(), list[int]()
+        for _ in range(min(count, len(keys))):
+            merit = np.square(untold).sum(1) + shares / 10  # A strong repeat still beats noise.
+            merit[chosen] = -1
+            chosen.append(int(merit.argmax()))
+            direction = untold[chosen[-1]] / (np.linalg.norm(untold[chosen[-1]]) + 1e-300)
+            untold -= 0.5 * np.outer(untold @ direction, direction)
+        return [keys[index] for index in sorted(chosen, key=lambda index: -shares[index])]
 
     def most_different(self, count: int) -> list[Key]:
-        """The ``count`` quantities that tell most, in their own order, or all if there are no more.
+        """At most ``count`` quantities, by column, with those of no column first.
 
-        A numeric column's quantities go together. A column's later levels give way to other columns,
-        so that one with thousands of levels cannot fill the table.
+        If there are more, they are those of the `telling` levels and numeric columns.
         """
-        if len(self.quantities) <= count:
-            return list(self.quantities)
-        merit, seen = {}, dict.fromkeys(self.categorical, 0)
-        separation = self.separation()
-        for key, share in separation.items():
-            if key[0] in seen:
-                seen[key[0]] += 1
-                merit[key] = share / seen[key[0]]
-        shared = [key for key in self.quantities if key[0] is None]
-        merit |= dict.fromkeys(shared[: count // 6], np.inf)
-        ranked = sorted(
-            self.quantities, key=lambda key: -merit.get(key, separation.get((key[0], "mean"), 0.0))
-        )
-        kept = set(ranked[:count])
-        return [key for key in self.quantities if key in kept]
+        groups: dict[Any, list[Key]] = {None: []}
+        for key in self.quantities:
+            groups.setdefault(key[0], []).append(key)
+        ordered = [key for group in groups.values() for key in group]
+        if len(ordered) <= count or not self.contrasts:
+            return ordered[:count]
+        for number in range(count, 0, -1):
+            kept = groups[None][: count // 6]
+            for key in self.telling(number):
+                kept += [key] if key[0] in self.categorical else groups.get(key[0], [])
+            if len(kept) <= count:
+                break
+        # A component may describe itself by quantities of no column, such as a curve's coefficients.
+        kept = (kept + groups[None][count // 6 :])[:count]
+        return [key for key in ordered if key in kept]

@@ -9,6 +9,7 @@ from mixmod._layout import Grid, Summary, Text, cluster_labels, column_label, co
 from mixmod._mixture import Mixture
 from mixmod._portrait import Portrait
 from mixmod._prediction import Totals
+from mixmod.inference import OnlineEM
 
 MOST_QUANTITIES = 30
 MOST_CLUSTERS = 30
@@ -27,7 +28,8 @@ def summary_html(mixture: Mixture) -> str:
 
 def describe(mixture: Mixture, cluster_names: Sequence[Any] | None = None) -> Summary:
     mixture._check_fitted()
-    title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, fitted by {type(mixture.inference_).__name__}"
+    algorithm = type(mixture.inference_).__name__
+    title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, fitted by {algorithm}"
     grids = {"Clusters": cluster_grid(Portrait.of_mixture(mixture), cluster_names)}
     return Summary(title, _facts(mixture), _blocks(mixture), grids, mixture.warnings_)
 
@@ -43,19 +45,16 @@ def _facts(mixture: Mixture) -> list[tuple[str, str]]:
     data = f"{counted(n_rows, 'row')}, {counted(len(columns), 'column')}"
     if not np.isclose(n_rows, weight, rtol=1e-9):
         data = f"{counted(len(columns), 'column')}; the rows' total weight is {weight:,.10g}"
-    missing = 1 - float(columns.count.mean() / weight)
-    if missing > 1e-9 and float(columns.count.max()) > 0:
+    # The columns were counted on a stream's first batch only, or with the unlabelled rows discounted.
+    counted_alike = mixture.unlabelled_weight == 1 and not isinstance(mixture.inference_, OnlineEM)
+    if counted_alike and (missing := 1 - float(columns.count.mean() / weight)) > 1e-9:
         data += f"; {100 * missing:.2g}% of cells missing"
-    iterations = counted(mixture.n_iter_, "iteration")
-    ending = (
-        f"finished after {iterations}" if mixture.converged_ else f"stopped after {iterations}, not converged"
-    )
-    if mixture.converged_ and getattr(mixture.inference_, "monotone", False):
-        ending = f"converged in {iterations}"
+    ending = "converged" if mixture.inference_.monotone else "finished"
+    ending = f"{ending if mixture.converged_ else 'not converged'}; {counted(mixture.n_iter_, 'iteration')}"
     equal = mixture.equal_weights or mixture.component_.needs_equal_weights
     facts = [
         ("data", data),
-        ("algorithm", f"{one_line(mixture.inference_)}, {ending}"),
+        ("algorithm", f"{one_line(mixture.inference_)}, {ending} in the final run"),
         ("parameters", f"{mixture.n_parameters_:,} free" + ", with equal mixing weights" * bool(equal)),
     ]
     if np.isnan(mixture.log_likelihood_):
@@ -91,7 +90,7 @@ def _names(names: Sequence[Any]) -> str:
     start = ("columns " if len(names) > 1 else "column ") * all(isinstance(name, int) for name in names)
     if len(texts) <= _MOST_NAMES:
         return start + ", ".join(texts)
-    return f"{start}{', '.join(texts[:3])}, …, {texts[-1]} ({len(texts):,} columns)"
+    return f"{start}{', '.join(texts[:3])}, …, {texts[-1]} ({len(texts):,} in all)"
 
 
 def heaviest(weights: np.ndarray) -> tuple[list[int], str]:
@@ -106,12 +105,12 @@ def cluster_grid(portrait: Portrait, cluster_names: Sequence[Any] | None = None,
     shown, omitted = heaviest(portrait.weights)
     keys = portrait.most_different(MOST_QUANTITIES)
     rows, previous = [["", "weight", *numbers(portrait.weights[shown])]], None
-    for name, quantity in sorted(keys, key=lambda key: key[0] is not None):
+    for name, quantity in keys:
         values = portrait.quantities[name, quantity][shown]
         rows.append(["" if name == previous else column_label(name), quantity, *numbers(values)])
         previous = name
     if len(keys) < len(portrait.quantities):
-        which = "in which the clusters differ most" if portrait.contrasts else "that come first"
+        which = "where the clusters differ most, in unlike ways" if portrait.contrasts else "that come first"
         omitted += f"Of {len(portrait.quantities):,} quantities, the {len(keys)} {which}. "
     headings = ["", "cluster", *(labels[k] for k in shown)]
     return Grid(headings, rows, 2, (omitted + caption).strip(), column_clusters=shown)

@@ -1,6 +1,6 @@
 """The sections on what was found: the maps, the clusters, and how sure the labels are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from mixmod import plot
 from mixmod._layout import Grid, Summary, cluster_labels, column_label, counted
 from mixmod._portrait import Portrait, cluster_count, is_mixture, mixture_of, random_rows, sample_rows
-from mixmod._report._figures import HALF, WHOLE, Picture, map_drawings, map_size, picture
+from mixmod._report._figures import HALF, WHOLE, Picture, map_drawings, map_size, panels, picture
 from mixmod._report._inputs import Curves, Maps, Tally
 from mixmod._summary import cluster_grid, heaviest
 from mixmod.plot._axes import cluster_legend, plain
@@ -18,6 +18,7 @@ from mixmod.plot._scatter import MAX_ROWS, plottable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_IMAGES = 24
 _MOST_CURVES = 16
@@ -45,17 +46,20 @@ def _first(count: int, most: int, things: str) -> list[Part]:
 
 
 def maps(images: Sequence[Maps], n_clusters: int, names: Names) -> Section:
-    captions = (
-        "Each pixel's cluster. White is no data.",
-        "Uncertainty: the probability that the pixel belongs to another cluster.",
-    )
+    caption = "Each pixel's cluster, and the probability that it belongs to another. White is no data."
     parts = _first(len(images), _MOST_IMAGES, "images")
     for image in images[:_MOST_IMAGES]:
         lines, samples = image.labels.shape
-        size = map_size(image, WHOLE if samples > 2.5 * lines or n_clusters > 20 else HALF)
-        drawings = zip(map_drawings(image, n_clusters, names), captions, strict=True)
-        parts.append(Part(image.name, pictures=[picture(draw, caption, size) for draw, caption in drawings]))
+        stacked = samples > 2 * lines
+        size = WHOLE, 2 * map_size(image, WHOLE)[1] if stacked else map_size(image, HALF)[1]
+        draw = partial(_both, map_drawings(image, n_clusters, names), (2, 1) if stacked else (1, 2))
+        parts.append(Part(image.name, pictures=[panels(draw, caption, size)]))
     return Section("Maps", parts)
+
+
+def _both(drawings: Sequence[Callable[..., Any]], shape: tuple[int, int], figure: "Figure") -> None:
+    for draw, ax in zip(drawings, figure.subplots(*shape), strict=True):
+        draw(ax=ax)
 
 
 def clusters(fit: Any, summary: Summary, rows: Any, curves: Sequence[Curves], names: Names) -> Section:
@@ -80,8 +84,8 @@ def clusters(fit: Any, summary: Summary, rows: Any, curves: Sequence[Curves], na
         )
         pictures.append(picture(partial(plot.clusters, fit, rows, cluster_names=names), caption))
     if portrait is not None and sample is not None and is_mixture(fit):
-        ranked = list(dict.fromkeys(name for name, _ in portrait.separation()))
-        for column in ranked[: 1 if curves else _MOST_DENSITIES]:
+        ranked = list(dict.fromkeys(name for name, _ in portrait.telling(1 if curves else 15)))
+        for column in ranked[:_MOST_DENSITIES]:
             caption = f"{column_label(column)}: " + (
                 "each level's fitted probability, divided among the clusters."
                 if column in portrait.categorical

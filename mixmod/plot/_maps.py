@@ -40,7 +40,8 @@ def label_map(
     wrong = (shown != shown.round()) | (shown < -1) | (shown >= check_integer("n_clusters", n_clusters))
     if wrong.any():
         raise ValueError(
-            f"labels must be whole numbers from 0 to {n_clusters - 1}, or -1 for no data, not {shown[wrong][0]:g}"
+            f"labels must be whole numbers from 0 to {n_clusters - 1}, or -1 for no data, "
+            f"not {shown[wrong][0]:g}"
         )
     table = np.zeros((n_clusters + 1, 4), np.uint8)  # The last row, which -1 picks, stays transparent.
     table[:-1, :3], table[:-1, 3] = np.rint(255 * colours(n_clusters)), 255

@@ -54,7 +54,7 @@ def profiles(
 def draw_profiles(
     ax: "Axes", portrait: Portrait, count: int, cluster_names: Sequence[Any] | None, remark: str = ""
 ) -> "Axes":
-    keys = list(portrait.separation())[:count]
+    keys = portrait.telling(count)
     contrasts = np.array([portrait.contrasts[key] for key in keys]).T
     places, n_clusters = np.arange(len(keys)), len(contrasts)
     ax.axvline(0, color=INK, linewidth=0.6)
@@ -80,7 +80,7 @@ def draw_profiles(
     ax.set_xlabel("standard deviations from the overall mean")
     cluster_legend(ax, n_clusters, cluster_names, outside=True)
     total = len(portrait.contrasts)
-    note(ax, remark, f"the {len(keys)} of {total:,} that differ most" * (len(keys) < total))
+    note(ax, remark, f"the {len(keys)} of {total:,} that tell most" * (len(keys) < total))
     return ax
 
 

@@ -99,7 +99,7 @@ def scatter(ax: "Axes", points: np.ndarray, colour: Any = FAINT) -> str:
             ax.dataLim.set(limits)
             ax.update_datalim(ticks, updatex=axis == 0, updatey=axis == 1)
     ax.autoscale_view()
-    lacking = {"one cell (ticks)": (seen.sum(1) == 1).sum(), "both cells": (~seen.any(1)).sum()}
+    lacking = {"one cell (ticks)": (seen.sum(1) == 1).sum(), "either cell": (~seen.any(1)).sum()}
     return ", ".join(f"{count:,} without {what}" for what, count in lacking.items() if count)
 
 

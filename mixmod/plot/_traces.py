@@ -1,6 +1,5 @@
 """How a fit went: its objective, and its draws."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
