@@ -1,0 +1,94 @@
+"""One candidate of a search: fitting it, and scoring it by every criterion."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.model_selection import KFold, check_cv
+
+from mixmod._core import inputs
+from mixmod._core.algorithm import NUMERICAL_FAILURES
+from mixmod._core.table import Table
+from mixmod._mixture import Mixture
+
+#: (n,) masks of the rows to fit and of the rows to score.
+Fold = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A fitted candidate and its scores by name, or the error that stopped it."""
+
+    mixture: Mixture | None = None
+    scores: dict[str, Any] = field(default_factory=dict)
+    error: str = ""
+
+    @property
+    def status(self) -> str:
+        if self.mixture is None:
+            return "failed"
+        return "degenerate" if self.mixture.degenerate_ else "ok"
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """What every candidate is fitted with and scored on, besides the rows."""
+
+    weights: np.ndarray | None
+    labels: Any
+    constraints: Any
+    folds: list[Fold]
+
+    def __call__(self, table: Table, candidate: Mixture) -> Trial:
+        try:
+            mixture = self._fit(candidate, table, self.weights)
+            totals, size = mixture._totals(table, self.weights), mixture.n_parameters_
+            scores = {"bic": totals.bic(size), "icl": totals.icl(size), "aic": totals.aic(size)}
+            if self.folds:
+                scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
+        except (ValueError, *NUMERICAL_FAILURES) as error:
+            return Trial(error=str(error))
+        for name, score in scores.items():
+            if not np.isfinite(score):
+                return Trial(error=f"its {name} is {score}: some row is impossible in every cluster")
+        facts = {"log_likelihood": totals.log_likelihood, "n_parameters": size}
+        return Trial(mixture, {**scores, **facts, "converged": mixture.converged_})
+
+    def _fit(self, candidate: Mixture, table: Table, weights: np.ndarray | None) -> Mixture:
+        return clone(candidate).fit(
+            table, sample_weight=weights, labels=self.labels, constraints=self.constraints
+        )
+
+    def _held_out_mean(self, candidate: Mixture, table: Table) -> float:
+        """A row is held out by a weight of zero, so labels, constraints and Dask chunks keep their rows."""
+        weights = np.ones(table.n_rows) if self.weights is None else self.weights
+        totals = [
+            self._fit(candidate, table, weights * train)._totals(table, weights * test)
+            for train, test in self.folds
+        ]
+        return sum(fold.log_likelihood for fold in totals) / sum(fold.weight for fold in totals)
+
+
+def make_folds(cv: Any, n_rows: int, weights: np.ndarray | None, random_state: Any) -> list[Fold]:
+    """The same folds for every candidate. A number of them divides the rows of positive weight at random."""
+
+    def mask(rows: Iterable[int]) -> np.ndarray:
+        chosen = np.zeros(n_rows, dtype=bool)
+        chosen[np.asarray(rows)] = True
+        return chosen
+
+    rows = np.arange(n_rows)
+    if isinstance(cv, int | np.integer):
+        rows = rows if weights is None else rows[weights > 0]
+        if not 2 <= cv <= len(rows):
+            raise ValueError(f"cv must be a number of folds from 2 to the {len(rows):,} rows, not {cv!r}")
+        cv = KFold(int(cv), shuffle=True, random_state=int(inputs.generator(random_state).integers(2**32)))
+    try:
+        folds = [(mask(rows[train]), mask(rows[test])) for train, test in check_cv(cv).split(rows)]
+    except IndexError as error:
+        raise ValueError(f"cv names rows that X does not have ({error})") from None
+    if not folds:
+        raise ValueError("cv gave no folds; pass a number, a splitter or a list of (train, test) rows")
+    return folds

@@ -1,0 +1,250 @@
+"""Choosing among mixtures by a criterion."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context
+from sklearn.base import DensityMixin, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import ParameterGrid
+from sklearn.utils import Tags
+
+from mixmod._core import inputs
+from mixmod._core.cube import shaped_like
+from mixmod._core.parallel import Outcome, replay, spread
+from mixmod._core.persistent import Persistent
+from mixmod._core.table import as_table
+from mixmod._errors import listing, warn
+from mixmod._mixture import Mixture
+from mixmod._model_file import save
+from mixmod.inference._candidates import Examiner, Trial, make_folds
+
+if TYPE_CHECKING:
+    from mixmod._constraints import Constraints
+
+_CRITERIA = ("bic", "icl", "aic", "held_out")
+_STATUSES = ("ok", "degenerate", "failed")
+
+
+class Search(DensityMixin, Persistent):
+    """Fit a mixture for every setting in a grid, and keep the best.
+
+    A candidate that fails, or whose fit is degenerate, is listed in ``results_`` and never wins.
+    Only the winner's warnings are shown.
+
+    Args:
+        estimator: the `Mixture` whose settings vary. Its ``random_state`` seeds the search.
+        grid: the values to try for each setting, or a list of such dicts. A key such as
+            ``"component__n_factors"`` reaches inside the component or the algorithm.
+        criterion: ``"bic"``, ``"icl"``, ``"aic"``, or ``"held_out"`` for -2 times the
+            cross-validated log-likelihood. Lower is better.
+        cv: for ``"held_out"``, a number of random folds, a scikit-learn splitter, or a list of
+            (train, test) row numbers.
+        n_jobs: the processes that share the fits; -1 is one for each core. If a Dask client is
+            active, its workers do so instead.
+
+    Attributes:
+        best_: the winning `Mixture`, fitted to all rows.
+        best_params_: its settings from the grid.
+        results_: a frame with one row for each candidate, best first: the grid's keys, ``status``
+            (``"ok"``, ``"degenerate"`` or ``"failed"``), the criteria, ``log_likelihood``,
+            ``n_parameters``, ``converged``, and its warnings or error as ``message``.
+        labels_: the winner's.
+
+    Example:
+        >>> grid = {"n_components": range(1, 7), "component": [Gaussian("EEE"), StudentT()]}
+        >>> Search(Mixture(random_state=0), grid).fit(X).best_.summary()
+    """
+
+    def __init__(
+        self,
+        estimator: Mixture,
+        grid: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        criterion: str = "bic",
+        cv: Any = 5,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.grid = grid
+        self.criterion = criterion
+        self.cv = cv
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        labels: Any = None,
+        constraints: "Constraints | None" = None,
+    ) -> Self:
+        """Fit every candidate, as `Mixture.fit` does. If interrupted, keep the best so far and raise again.
+
+        Raises:
+            ValueError: no candidate has a healthy fit.
+        """
+        if self.criterion not in _CRITERIA:
+            raise ValueError(f"criterion must be one of {listing(_CRITERIA)}, not {self.criterion!r}")
+        settings = _settings(self.grid)
+        candidates = [_candidate(self.estimator, setting) for setting in settings]
+        table = as_table(X).resident()
+        weights = inputs.row_weights(sample_weight, table.n_rows)
+        folds = []
+        if self.criterion == "held_out":
+            folds = make_folds(self.cv, table.n_rows, weights, self.estimator.random_state)
+        examiner = Examiner(weights, labels, constraints, folds)
+        standings = _Standings(self.criterion, settings)
+        try:
+            outcomes = spread(
+                examiner,
+                table,
+                candidates,
+                n_jobs=self.n_jobs,
+                progress=self.estimator.progress,
+                noun="model",
+            )
+            for index, outcome in enumerate(outcomes):
+                standings.enter(index, outcome)
+        except KeyboardInterrupt:
+            if standings.leader is not None:
+                self._keep(standings, X)
+                self.best_.warnings_.append("the search was stopped before its end")
+            raise
+        self._keep(standings, X)
+        return self
+
+    def _keep(self, standings: "_Standings", X: Any) -> None:
+        results = standings.table()
+        if standings.leader is None:
+            reasons = results["message"].unique()
+            others = f" (and {len(reasons) - 1} other reason(s))" if len(reasons) > 1 else ""
+            raise ValueError(f"no candidate has a healthy fit: {reasons[0]}{others}")
+        index, outcome = standings.leader
+        assert outcome.value.mixture is not None
+        self.best_, self.best_params_ = outcome.value.mixture, standings.settings[index]
+        self.best_.labels_ = shaped_like(X, self.best_.labels_)
+        self.results_ = results
+        replay(outcome.warnings)
+        if len(failed := results.loc[results["status"] == "failed", "message"]):
+            warn(f"{len(failed)} of {len(results)} candidates failed (see results_); first: {failed.iloc[0]}")
+
+    def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+        """`fit`, then ``labels_``."""
+        return self.fit(X, y, **fit_arguments).labels_
+
+    def predict(self, X: Any, *, labels: Any = None, constraints: "Constraints | None" = None) -> np.ndarray:
+        """The winner's `Mixture.predict`."""
+        return self._winner.predict(X, labels=labels, constraints=constraints)
+
+    def predict_proba(
+        self, X: Any, *, labels: Any = None, constraints: "Constraints | None" = None
+    ) -> np.ndarray:
+        """The winner's `Mixture.predict_proba`."""
+        return self._winner.predict_proba(X, labels=labels, constraints=constraints)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The winner's `Mixture.score_samples`."""
+        return self._winner.score_samples(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The winner's `Mixture.score`."""
+        return self._winner.score(X, y, sample_weight)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the winner and ``results_`` for `mixmod.load`. An earlier file is replaced only on success."""
+        self._winner._check_fitted()
+        save(self, path)
+
+    @property
+    def labels_(self) -> np.ndarray:
+        """(n,) the winner's cluster for each fitted row."""
+        return self._winner.labels_
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of fitted columns."""
+        return self._winner.n_features_in_
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The fitted columns' names, if they are all text."""
+        return self._winner.feature_names_in_
+
+    @property
+    def _winner(self) -> Mixture:
+        if "best_" not in vars(self):
+            raise NotFittedError("this Search is not fitted yet; call fit first")
+        return self.best_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+
+class _Standings:
+    """Every candidate's scores so far, and the leader's fit. The others' fits are let go."""
+
+    def __init__(self, criterion: str, settings: list[dict[str, Any]]) -> None:
+        self.criterion, self.settings = criterion, settings
+        self.rows: dict[int, dict[str, Any]] = {}
+        self.leader: tuple[int, Outcome[Trial]] | None = None
+
+    def enter(self, index: int, outcome: Outcome[Trial]) -> None:
+        trial = outcome.value
+        message = trial.error or "; ".join(dict.fromkeys(text for text, _ in outcome.warnings))
+        self.rows[index] = {"status": trial.status, **trial.scores, "message": message}
+        if trial.status == "ok" and (self.leader is None or self._rank(index) <= self._rank(self.leader[0])):
+            self.leader = index, outcome
+
+    def _rank(self, index: int) -> tuple[int, float, int]:
+        row = self.rows[index]
+        # Structures that coincide, as with one cluster, differ by rounding. The first listed wins.
+        return _STATUSES.index(row["status"]), float(f"{row.get(self.criterion, 0):.10g}"), index
+
+    def table(self) -> pd.DataFrame:
+        order = sorted(self.rows, key=self._rank)
+        keys = dict.fromkeys(key for setting in self.settings for key in setting)
+        criteria = [name for name in _CRITERIA if name != "held_out" or name == self.criterion]
+        columns = [*keys, "status", *criteria, "log_likelihood", "n_parameters", "converged", "message"]
+        rows = [{key: _cell(value) for key, value in self.settings[i].items()} | self.rows[i] for i in order]
+        results = pd.DataFrame(rows, index=order, columns=columns)
+        return results.astype({"n_parameters": "Int64"}).assign(converged=results["converged"].eq(True))
+
+
+def _settings(grid: Any) -> list[dict[str, Any]]:
+    grids = [grid] if isinstance(grid, Mapping) else grid
+    if not isinstance(grids, Sequence) or not grids or not all(isinstance(each, Mapping) for each in grids):
+        raise TypeError(f"grid must be a dict such as {{'n_components': range(1, 7)}}, not {grid!r}")
+    return list(ParameterGrid([dict(each) for each in grids]))
+
+
+def _candidate(estimator: Any, setting: dict[str, Any]) -> Mixture:
+    if not isinstance(estimator, Mixture):
+        raise TypeError(f"estimator must be a Mixture, not {estimator!r}")
+    candidate = clone(estimator)
+    for key in sorted(setting, key=lambda key: key.count("__")):
+        if key not in candidate.get_params():
+            owner, _, name = key.rpartition("__")
+            holder = candidate.get_params().get(owner) if owner else candidate
+            remedy = f"give the mixture an explicit {owner} first"
+            if isinstance(holder, Persistent):
+                remedy = f"{type(holder).__name__} has {listing(holder.get_params(deep=False), 20)}"
+            raise ValueError(f"the grid's key {key!r} names no setting {name!r}; {remedy}")
+        candidate.set_params(**{key: clone(setting[key], safe=False)})
+    if candidate.checkpoint is not None:
+        raise ValueError("the candidates of a Search cannot share one checkpoint; set checkpoint=None")
+    return candidate
+
+
+def _cell(value: Any) -> Any:
+    """A setting as a number or as one line of text. A component is spelt out, defaults included."""
+    if value is None or pd.api.types.is_scalar(value):
+        return value
+    with config_context(print_changed_only=False):
+        return " ".join(repr(value).split())
