@@ -1,0 +1,179 @@
+"""The settings for images that measured best. docs/images.md gives the rule and the figures."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from mixmod import inference as algorithms
+from mixmod._core.algorithm import Algorithm
+from mixmod._core.component import Component
+from mixmod._errors import MixmodWarning, check_integer, warn
+from mixmod._mixture import Mixture
+from mixmod.images._bands import common_bands
+from mixmod.images._image_mixture import ImageMixture
+from mixmod.images._layers import Layers, as_layers
+from mixmod.models import Gaussian, StudentT
+
+_N_PRINCIPAL = 4
+_DEGREES_OF_FREEDOM = 4.0
+_SAMPLE_PIXELS = 30_000
+_MANY_BANDS = 20
+_N_SUBSETS = 25
+_SUBSET_SIZE = 30
+_TRIAL_SUBSETS = 4
+_TRIAL_PIXELS = 1000  # Of each mark.
+_CLEAR_GAIN = 0.05
+
+
+def default_mixture(
+    images: Any,
+    n_components: int | Iterable[int] | str | None = None,
+    *,
+    masks: Any = None,
+    marks: Any = None,
+    bands: Any = None,
+    component: Component | None = None,
+    inference: Algorithm | None = None,
+    smooth: bool | float = False,
+    random_state: Any = None,
+) -> ImageMixture:
+    """An unfitted `ImageMixture` with the settings that suit these images, as ``mixmod fit`` uses.
+
+    With one cluster for each mark, the clusters are fitted to the marked pixels alone. Otherwise
+    they are t clusters in the leading principal components of a sample of pixels.
+
+    Args:
+        images, masks, marks: what will be passed to `ImageMixture.fit`. Only marked pixels are read.
+        n_components: K; several values to choose among by BIC, such as ``range(2, 9)``; ``"auto"`` to
+            split by goodness of fit; or None for the number of marks.
+        bands, smooth: as in `ImageMixture`.
+        component: a family to use instead. It is fitted to the bands themselves, on a sample of pixels.
+        inference: an algorithm to use instead.
+        random_state: a seed or a NumPy generator.
+
+    Example:
+        >>> model = default_mixture(cube, marks=marks, smooth=True).fit(cube, marks=marks)
+    """
+    layers = as_layers(images, masks, marks)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MixmodWarning)  # The fit gives the same notices.
+        rasters = common_bands([image.raster for image in layers], bands)
+    layers = [Layers(raster, image.mask, image.marks) for raster, image in zip(rasters, layers, strict=True)]
+    pixels, numbers = _marked_pixels(layers)
+    n_marks = len(np.unique(numbers))
+    counts = _cluster_counts(n_components, n_marks)
+    if component is None and n_marks > 1 and counts == [n_marks]:
+        mixture = Mixture(None, n_marks, inference=inference, equal_weights=True, random_state=random_state)
+        model = _best_on_held_out(_classifiers(mixture, pixels.shape[1]), pixels, numbers)
+    else:
+        mixture = Mixture(component, inference=inference, random_state=random_state)
+        model = _clusterer(mixture, counts, n_marks, pixels.shape[1])
+    return model.set_params(bands=bands, smooth=smooth)
+
+
+def _marked_pixels(images: Sequence[Layers]) -> tuple[np.ndarray, np.ndarray]:
+    """(n, bands) some pixels of each mark, in the images' order, and (n,) their marks."""
+    pixels, numbers = [np.empty((0, images[0].raster.shape[2]))], [np.empty(0, dtype=np.int64)]
+    for image in images:
+        if image.marks is None:
+            continue
+        positions = np.flatnonzero(image.marks)
+        marks = image.marks.flat[positions].astype(np.int64)
+        for number in np.unique(marks):
+            own = positions[marks == number]
+            inside = own if image.mask is None else own[image.mask.flat[own]]
+            values = image.raster.pixels[inside[:: len(inside) // _TRIAL_PIXELS + 1]]
+            # A mark wholly outside the mask still counts, so that the fit can name it.
+            pixels.append(values if len(values) else np.full((1, values.shape[1]), np.nan))
+            numbers.append(np.full(len(pixels[-1]), number))
+    return np.concatenate(pixels), np.concatenate(numbers)
+
+
+def _cluster_counts(n_components: Any, n_marks: int) -> list[int] | None:
+    """The numbers of clusters to try, or None to find one by splitting."""
+    if isinstance(n_components, str):
+        if n_components != "auto":
+            raise ValueError(f"n_components must be a number, a range or 'auto', not {n_components!r}")
+        return None
+    if n_components is None:
+        if n_marks < 2:
+            raise ValueError(
+                "give the number of clusters (n_components, or -k), or at least two different marks"
+            )
+        return [n_marks]
+    asked = n_components if isinstance(n_components, Iterable) else [n_components]
+    counts = sorted({check_integer("n_components", count) for count in asked})
+    if not counts:
+        raise ValueError(f"n_components={n_components!r} holds no number of clusters")
+    if counts[-1] < n_marks:
+        raise ValueError(f"{n_marks} marks need at least as many clusters, not {counts[-1]}")
+    if counts[0] < n_marks:
+        warn(f"there are {n_marks} marks, so fewer clusters than that are not tried")
+    return [count for count in counts if count >= n_marks]
+
+
+def _clusterer(mixture: Mixture, counts: list[int] | None, n_marks: int, n_bands: int) -> ImageMixture:
+    """In many bands, the likelihood gains most by modelling noise, and the clusters stop following the scene."""
+    n_principal = None
+    if mixture.component is None:
+        mixture.component = StudentT("VVV", df=_DEGREES_OF_FREEDOM)
+        n_principal = _N_PRINCIPAL if n_bands > _N_PRINCIPAL else None
+    mixture.n_components = max(n_marks, 1) if counts is None else counts[0]
+    estimator: Any = mixture
+    if counts is None:
+        if not isinstance(mixture.inference, algorithms.Splitting):
+            mixture.inference = algorithms.Splitting(mixture.inference or algorithms.EM())
+    elif len(counts) > 1:
+        estimator = algorithms.Search(mixture, {"n_components": counts})
+    return ImageMixture(estimator, n_principal=n_principal, max_pixels=_SAMPLE_PIXELS)
+
+
+def _classifiers(mixture: Mixture, n_bands: int) -> list[ImageMixture]:
+    """Models of the marked pixels alone, in order of preference. Unmarked ones would drag the clusters away."""
+    free, shared = (clone(mixture).set_params(component=Gaussian(name)) for name in ("VVV", "EEE"))
+    if n_bands < _MANY_BANDS:
+        return [ImageMixture(each, max_pixels=0) for each in (free, shared)]
+    consensus = algorithms.Consensus(
+        shared,
+        n_subsets=_N_SUBSETS,
+        subset_size=min(_SUBSET_SIZE, n_bands // 2),
+        random_state=mixture.random_state,
+    )
+    return [ImageMixture(clone(consensus), normalise=each, max_pixels=0) for each in ("unit", None)]
+
+
+def _best_on_held_out(
+    models: Sequence[ImageMixture], pixels: np.ndarray, numbers: np.ndarray
+) -> ImageMixture:
+    """The first model, unless a later one is clearly better on marked pixels that it was not fitted to."""
+    errors = [_held_out_error(model, pixels, numbers) for model in models]
+    return next(m for m, error in zip(models, errors, strict=True) if error <= min(errors) + _CLEAR_GAIN)
+
+
+def _held_out_error(model: ImageMixture, pixels: np.ndarray, numbers: np.ndarray) -> float:
+    """The mean error over marks, when the upper half of each is fitted and the lower labelled, and the reverse.
+
+    Neighbouring pixels are nearly copies, so a random half would flatter every model.
+    """
+    trial = clone(model)
+    if "estimator__n_subsets" in trial.get_params():
+        trial.set_params(estimator__n_subsets=_TRIAL_SUBSETS)
+    clusters = np.unique(numbers, return_inverse=True)[1]
+    upper, lower = np.zeros((2, len(pixels)), dtype=bool)
+    for cluster in range(clusters.max() + 1):
+        own = np.flatnonzero(clusters == cluster)
+        upper[own[: (len(own) + 1) // 2]] = lower[own[len(own) // 2 :]] = True
+    wrong = np.zeros(len(pixels))
+    for fitted in (upper, lower):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MixmodWarning)
+                trial.fit(pixels[None, fitted], marks=numbers[None, fitted])
+            if not fitted.all():
+                wrong[~fitted] = trial.predict(pixels[~fitted]) != clusters[~fitted]
+        except ValueError:  # Too few pixels for this model; or bad input, which the real fit will name.
+            return 1.0
+    return float(np.mean(np.bincount(clusters, wrong) / np.bincount(clusters)))

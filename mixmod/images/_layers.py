@@ -1,0 +1,108 @@
+"""Checking the images, masks and marks that a user passes."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixmod.io import Raster
+
+
+@dataclass(frozen=True)
+class Layers:
+    """An image with its (rows, columns) mask and marks, if it has them."""
+
+    raster: Raster
+    mask: np.ndarray | None
+    marks: np.ndarray | None
+
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Some lines as (pixels, bands), and (pixels,) whether each is in the mask and has any data."""
+        values = self.raster.read(start, stop).reshape(-1, self.raster.shape[2])
+        used = np.ones(len(values), dtype=bool) if self.mask is None else self.mask[start:stop].flatten()
+        if not np.isfinite(values).all():
+            used &= ~np.isnan(values).all(axis=1)
+            for pixel, band in np.argwhere(np.isinf(values) & used[:, None])[:1]:
+                row, column = divmod(pixel, self.raster.shape[1])
+                raise ValueError(
+                    f"{self.raster.name} is infinite at row {start + row}, column {column} of "
+                    f"{self.raster.band_names[band]}; mask the pixel, or use NaN for a missing cell"
+                )
+        return values, used
+
+
+def as_layers(images: Any, masks: Any = None, marks: Any = None) -> list[Layers]:
+    """One image or a list of them, each with its own mask and marks."""
+    several = isinstance(images, list | tuple)
+    if several and not images:
+        raise ValueError("images is an empty list; give at least one image")
+    rasters = [
+        as_raster(image, f"image {position}" if several else "the image")
+        for position, image in enumerate(images if several else [images])
+    ]
+    count = len(rasters)
+    return [
+        Layers(
+            raster, as_mask(mask, raster.shape[:2], raster.name), as_marks(own, raster.shape[:2], raster.name)
+        )
+        for raster, mask, own in zip(
+            rasters, _per_image("masks", masks, count), _per_image("marks", marks, count), strict=True
+        )
+    ]
+
+
+def _per_image(what: str, given: Any, count: int) -> list[Any]:
+    if given is None:
+        return [None] * count
+    is_list = isinstance(given, list | tuple) and not any(np.ndim(each) == 1 for each in given)
+    layers = list(given) if is_list else [given]
+    if len(layers) != count:
+        raise ValueError(
+            f"there are {count} image(s) but {what} for {len(layers)}; give a list with an array or None for each"
+        )
+    return layers
+
+
+def as_raster(image: Any, name: str) -> Raster:
+    if isinstance(image, Raster):
+        return image
+    if isinstance(image, str | os.PathLike):
+        raise TypeError(f"{image} is a path; open it with mixmod.io.open_raster")
+    values = np.asanyarray(image)
+    if values.ndim != 3 or values.size == 0:
+        raise ValueError(
+            f"{name} must be rows × columns × bands, not of shape {values.shape}; "
+            "use array[:, :, None] for one band, or Mixture for a table of pixels"
+        )
+    return Raster(values, name=name)
+
+
+def as_mask(mask: Any, shape: tuple[int, ...], owner: str) -> np.ndarray | None:
+    if mask is None:
+        return None
+    layer = _layer("mask", mask, shape, owner)
+    if layer.dtype != bool and not ((layer == 0) | (layer == 1)).all():
+        raise ValueError(f"the mask of {owner} must be True for the pixels to use and False for the rest")
+    return layer.astype(bool, copy=False)
+
+
+def as_marks(marks: Any, shape: tuple[int, ...], owner: str) -> np.ndarray | None:
+    if marks is None:
+        return None
+    layer = _layer("marks", marks, shape, owner)
+    is_whole = layer.dtype.kind in "biu" or (np.isfinite(layer) & (layer == np.round(layer))).all()
+    if not is_whole or layer.min() < 0:
+        raise ValueError(f"the marks of {owner} must be whole numbers from 1, with 0 for unmarked")
+    return layer if layer.dtype.kind in "iu" else layer.astype(np.int64)
+
+
+def _layer(what: str, given: Any, shape: tuple[int, ...], owner: str) -> np.ndarray:
+    layer = np.asarray(given)
+    if layer.shape != shape:
+        raise ValueError(
+            f"{owner} has {shape} rows and columns, but its {what} array has shape {layer.shape}"
+        )
+    if layer.dtype.kind not in "biuf":
+        raise TypeError(f"the {what} array of {owner} must hold numbers, not {layer.dtype}")
+    return layer
