@@ -1,37 +1,55 @@
 """What to say of a fitted mixture, in a terminal, a notebook or a report."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixmod._layout import Grid, Summary, Text, cluster_labels, column_label, counted, numbers, printable
 from mixmod._mixture import Mixture
-from mixmod._portrait import Portrait
+from mixmod._portrait import Portrait, cluster_count, is_mixture, mixture_of
 from mixmod._prediction import Totals
 from mixmod.inference import OnlineEM
 
+CRITERIA = {"bic": "BIC", "icl": "ICL", "aic": "AIC", "held_out": "held-out deviance"}
 MOST_QUANTITIES = 30
 MOST_CLUSTERS = 30
 _MOST_NAMES = 12
 _MOST_BLOCKS = 12
+_STOPS = {
+    "passed": "every test passed",
+    "stuck": "no further split helped",
+    "max_components": "it reached max_components",
+}
 
 
-def summarise(mixture: Mixture) -> Text:
-    return describe(mixture).text()
+def summarise(fit: Any) -> Text:
+    """The summary of a `Mixture`, `Search` or `Consensus`, for a terminal."""
+    return describe(fit).text()
 
 
-def summary_html(mixture: Mixture) -> str:
-    """The summary as a fragment for a notebook."""
-    return describe(mixture).html()
+def summary_html(fit: Any) -> str:
+    """The same, as a fragment for a notebook."""
+    return describe(fit).html()
 
 
-def describe(mixture: Mixture, cluster_names: Sequence[Any] | None = None) -> Summary:
-    mixture._check_fitted()
+def describe(fit: Any, cluster_names: Sequence[Any] | None = None) -> Summary:
+    if not is_mixture(fit):
+        return _consensus(fit)
+    mixture = mixture_of(fit)
     algorithm = type(mixture.inference_).__name__
     title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, fitted by {algorithm}"
     grids = {"Clusters": cluster_grid(Portrait.of_mixture(mixture), cluster_names)}
+    if fit is not mixture:
+        title += f", the best of {counted(len(fit.results_), 'candidate')} by {CRITERIA[fit.criterion]}"
+        grids["Candidates"] = search_grid(fit, 8)
     return Summary(title, _facts(mixture), _blocks(mixture), grids, mixture.warnings_)
+
+
+def _consensus(fit: Any) -> Summary:
+    return Summary(f"Consensus of {counted(cluster_count(fit), 'cluster')}")
 
 
 def one_line(estimator: Any) -> str:
@@ -49,12 +67,10 @@ def _facts(mixture: Mixture) -> list[tuple[str, str]]:
     counted_alike = mixture.unlabelled_weight == 1 and not isinstance(mixture.inference_, OnlineEM)
     if counted_alike and (missing := 1 - float(columns.count.mean() / weight)) > 1e-9:
         data += f"; {100 * missing:.2g}% of cells missing"
-    ending = "converged" if mixture.inference_.monotone else "finished"
-    ending = f"{ending if mixture.converged_ else 'not converged'}; {counted(mixture.n_iter_, 'iteration')}"
     equal = mixture.equal_weights or mixture.component_.needs_equal_weights
     facts = [
         ("data", data),
-        ("algorithm", f"{one_line(mixture.inference_)}, {ending} in the final run"),
+        *_course(mixture),
         ("parameters", f"{mixture.n_parameters_:,} free" + ", with equal mixing weights" * bool(equal)),
     ]
     if np.isnan(mixture.log_likelihood_):
@@ -66,6 +82,21 @@ def _facts(mixture: Mixture) -> list[tuple[str, str]]:
         ("log-likelihood", f"{totals.log_likelihood:,.2f}"),
         ("criteria", f"BIC {totals.bic(count):,.2f}, AIC {totals.aic(count):,.2f} ({advice})"),
     ]
+
+
+def _course(mixture: Mixture) -> list[tuple[str, str]]:
+    """The algorithm, and how it ended."""
+    lines = [("algorithm", one_line(mixture.inference_))]
+    if reason := getattr(mixture, "stop_reason_", None):
+        tested = f"{counted(mixture.n_iter_, 'round')} of tests on {counted(vars(mixture)['subsample_size_'], 'row')}"
+        lines.append(("splitting", f"stopped as {_STOPS[reason]}, after {tested}"))
+    else:
+        ending = "converged" if mixture.inference_.monotone else "finished"
+        iterations = counted(mixture.n_iter_, "iteration")
+        lines.append(("final run", f"{ending if mixture.converged_ else 'not converged'} after {iterations}"))
+    if hasattr(mixture, "draws_"):
+        lines.append(("draws", f"{len(mixture.draws_['weights']):,}, which intervals() summarises"))
+    return lines
 
 
 def _blocks(mixture: Mixture) -> list[tuple[str, str]]:
@@ -114,3 +145,40 @@ def cluster_grid(portrait: Portrait, cluster_names: Sequence[Any] | None = None,
         omitted += f"Of {len(portrait.quantities):,} quantities, the {len(keys)} {which}. "
     headings = ["", "cluster", *(labels[k] for k in shown)]
     return Grid(headings, rows, 2, (omitted + caption).strip(), column_clusters=shown)
+
+
+def grid_keys(results: pd.DataFrame) -> list[str]:
+    """The settings that a search varied."""
+    return list(results.columns[: results.columns.get_loc("status")])
+
+
+def brief(setting: Any) -> str:
+    """A search's setting without its arguments' names, to leave room for their values."""
+    if pd.isna(setting):
+        return "–"
+    return f"{setting:g}" if isinstance(setting, float) else re.sub(r"\w+=|'", "", str(setting))
+
+
+def search_grid(search: Any, count: int) -> Grid:
+    """The best healthy candidates, and how far each is behind the winner."""
+    results, keys = search.results_, grid_keys(search.results_)
+    best = results[results["status"] == "ok"].head(count)
+    scores = best[search.criterion]
+    rows = [
+        [
+            *map(brief, settings),
+            f"{score:,.2f}",
+            f"{score - scores.iloc[0]:z,.2f}",
+            f"{likelihood:,.2f}",
+            f"{size:,}",
+        ]
+        for settings, score, likelihood, size in zip(
+            best[keys].to_numpy(object), scores, best["log_likelihood"], best["n_parameters"], strict=True
+        )
+    ]
+    lost = results.loc[results["status"] != "ok", "status"].value_counts()
+    caption = f"The best {len(best)} of {len(results):,}" + "".join(
+        f"; {n} {status}" for status, n in lost.items()
+    )
+    headings = [*keys, CRITERIA[search.criterion], "behind", "log-likelihood", "parameters"]
+    return Grid(headings, rows, len(keys), f"{caption}.")

@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING, Any, NamedTuple
 
 from mixmod import plot
 from mixmod._atomic import replacing
-from mixmod._report._inputs import Maps
+from mixmod._report._inputs import MapPreview
 from mixmod.plot._axes import plain
 
 if TYPE_CHECKING:
@@ -78,7 +78,7 @@ def picture(draw: Callable[..., Any], caption: str, size: tuple[float, float] = 
 
 
 def map_drawings(
-    maps: Maps, n_clusters: int, cluster_names: Sequence[Any] | None
+    maps: MapPreview, n_clusters: int, cluster_names: Sequence[Any] | None
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     shared: dict[str, Any] = {"n_clusters": n_clusters, "step": maps.step}
     return (
@@ -87,7 +87,7 @@ def map_drawings(
     )
 
 
-def map_size(maps: Maps, width: float) -> tuple[float, float]:
+def map_size(maps: MapPreview, width: float) -> tuple[float, float]:
     lines, samples = maps.labels.shape
     return width, min(max(0.75 * width * lines / samples + 0.6, 2.5), 1.4 * width)
 
@@ -95,7 +95,7 @@ def map_size(maps: Maps, width: float) -> tuple[float, float]:
 def write_maps(
     labels_path: str | os.PathLike[str],
     uncertainty_path: str | os.PathLike[str],
-    maps: Maps,
+    maps: MapPreview,
     n_clusters: int,
     *,
     cluster_names: Sequence[Any] | None = None,

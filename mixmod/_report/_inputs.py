@@ -11,12 +11,12 @@ _BINS = 20
 
 
 def map_step(lines: int, samples: int) -> int:
-    """The step at which to keep an image's pixels for `Maps`."""
+    """The step at which to keep an image's pixels for `MapPreview`."""
     return -(-max(lines, samples) // MAX_SIDE)
 
 
 @dataclass(frozen=True)
-class Maps:
+class MapPreview:
     """One image's results, whole or as ``full[::step, ::step]``.
 
     Attributes:

@@ -6,10 +6,10 @@ from typing import Any
 
 from mixmod import __version__
 from mixmod._atomic import replacing
-from mixmod._portrait import cluster_count, mixture_of
-from mixmod._report import _results
+from mixmod._portrait import cluster_count, is_mixture, mixture_of
+from mixmod._report import _evidence, _results
 from mixmod._report._html import render
-from mixmod._report._inputs import Curves, Maps, Tally
+from mixmod._report._inputs import Curves, MapPreview, Tally
 from mixmod._report._results import Part, Section
 from mixmod._summary import describe
 
@@ -21,7 +21,7 @@ def write_report(
     title: str = "Mixture report",
     rows: Any = None,
     tally: Tally | None = None,
-    maps: Sequence[Maps] = (),
+    maps: Sequence[MapPreview] = (),
     curves: Sequence[Curves] = (),
     cluster_names: Sequence[Any] | None = None,
     facts: Sequence[tuple[str, str]] = (),
@@ -41,7 +41,7 @@ def write_report(
         facts: further lines on what was fitted, as (label, text): inputs, preprocessing, smoothing, seed.
         notices: warnings besides the fit's own. Repeats are shown once.
     """
-    n_clusters, summary = cluster_count(fit), describe(mixture_of(fit), cluster_names)
+    n_clusters, summary = cluster_count(fit), describe(fit, cluster_names)
     noun = "pixel" if maps else "row"
     sections = [
         Section(
@@ -51,6 +51,16 @@ def write_report(
         _results.clusters(fit, summary, rows, curves, cluster_names),
         _results.certainty(fit, rows, tally, cluster_names, noun),
     ]
+    if is_mixture(fit):
+        mixture = mixture_of(fit)
+        if hasattr(mixture, "draws_"):
+            sections.append(_evidence.intervals(mixture, cluster_names))
+        if fit is not mixture:
+            sections.append(_evidence.search(fit))
+        split = hasattr(mixture, "splits_")
+        sections.append(
+            _evidence.splitting(mixture, cluster_names) if split else _evidence.convergence(mixture)
+        )
     page = render(
         "report.html",
         title=title,

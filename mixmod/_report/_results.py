@@ -10,9 +10,9 @@ from mixmod import plot
 from mixmod._layout import Grid, Summary, cluster_labels, column_label, counted
 from mixmod._portrait import Portrait, cluster_count, is_mixture, mixture_of, random_rows, sample_rows
 from mixmod._report._figures import HALF, WHOLE, Picture, map_drawings, map_size, panels, picture
-from mixmod._report._inputs import Curves, Maps, Tally
+from mixmod._report._inputs import Curves, MapPreview, Tally
 from mixmod._summary import cluster_grid, heaviest
-from mixmod.plot._axes import cluster_legend, plain
+from mixmod.plot._axes import cluster_legend, plain, whole_ticks
 from mixmod.plot._profiles import draw_profiles
 from mixmod.plot._scatter import MAX_ROWS, plottable
 
@@ -45,7 +45,7 @@ def _first(count: int, most: int, things: str) -> list[Part]:
     return [Part(text=f"These are the first {most} of {count:,} {things}.")] * (count > most)
 
 
-def maps(images: Sequence[Maps], n_clusters: int, names: Names) -> Section:
+def maps(images: Sequence[MapPreview], n_clusters: int, names: Names) -> Section:
     caption = "Each pixel's cluster, and the probability that it belongs to another. White is no data."
     parts = _first(len(images), _MOST_IMAGES, "images")
     for image in images[:_MOST_IMAGES]:
@@ -151,14 +151,12 @@ def certainty(fit: Any, rows: Any, tally: Tally | None, names: Names, noun: str)
 
 def _doubts(tally: Tally, names: Names, noun: str, ax: "Axes") -> None:
     """The sure rows are left out, since their bar would dwarf the rest."""
-    from matplotlib.ticker import MaxNLocator
-
     n_clusters, n_bins = tally.counts.shape
     last = max(n_bins // 2, int(np.flatnonzero(tally.counts.any(0))[-1]) + 1)
     counts, edges = tally.counts[:, 1:last], np.arange(1, last + 1) / n_bins
     for own, top, colour in zip(counts, counts.cumsum(0), plot.colours(n_clusters), strict=True):
         if own.any():
             ax.stairs(top, edges, baseline=top - own, fill=True, color=colour)
-    ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    whole_ticks(ax.yaxis)
     ax.set(xlabel="uncertainty", ylabel=f"{noun}s", xlim=(0, edges[-1]), ylim=(0, 1.05 * counts.sum(0).max()))
     cluster_legend(ax, n_clusters, names, outside=True)

@@ -10,6 +10,7 @@ from mixmod.plot._colours import colours
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 INK = "#222222"
 FAINT = "#d4d4d4"
@@ -32,6 +33,20 @@ def plain(name: Any, width: int = 48) -> str:
 
     text = printable(name, width)
     return text.replace("$", r"\$") if rcParams["text.parse_math"] else text
+
+
+def whole_ticks(*each: "Axis") -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    for axis in each:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+
+
+def name_ticks(ax: "Axes", places: Any, names: Sequence[Any]) -> None:
+    """Write names along the horizontal axis, slanted if they would collide."""
+    texts = [plain(name, 24) for name in names]
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len(texts) * max(map(len, texts)) > 45 else {}
+    ax.set_xticks(places, texts, **slant)
 
 
 def note(ax: "Axes", *remarks: str) -> None:

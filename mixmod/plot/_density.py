@@ -8,7 +8,7 @@ import numpy as np
 from mixmod._core.component import positions_of
 from mixmod._mixture import Mixture
 from mixmod._portrait import Portrait, mixture_of, sample_rows
-from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, note, plain
+from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, name_ticks, note
 from mixmod.plot._colours import colours
 from mixmod.plot._marginals import allows, bin_edges, weighted_densities
 from mixmod.plot._scatter import MAX_ROWS, label_axes, numeric_pair, scatter
@@ -124,9 +124,7 @@ def _bars(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray) -> 
         shares = np.bincount(observed.astype(int), minlength=len(levels))[shown] / len(observed)
         ax.hlines(shares, places - 0.42, places + 0.42, color=INK)
         remarks.append("lines are the data")
-    texts = [plain(levels[code], 20) for code in shown]
-    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 30 else {}
-    ax.set_xticks(places, texts, **slant)
+    name_ticks(ax, places, [levels[code] for code in shown])
     ax.set_ylabel("probability")
     ax.set_ylim(0, 1.08 * ax.dataLim.y1)
     return "; ".join(remarks)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mixmod._errors import check_integer
-from mixmod.plot._axes import axes, cluster_legend, note
+from mixmod.plot._axes import axes, cluster_legend, note, whole_ticks
 from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
@@ -87,8 +87,6 @@ def _thinned(name: str, image: Any, step: int) -> tuple[np.ndarray, int]:
 
 
 def _show(ax: "Axes", pixels: np.ndarray, step: int, **scale: Any) -> "AxesImage":
-    from matplotlib.ticker import MaxNLocator
-
     lines, samples = pixels.shape[0] * step, pixels.shape[1] * step
     # Blending neighbours would make colours that belong to other clusters.
     image = ax.imshow(
@@ -99,8 +97,7 @@ def _show(ax: "Axes", pixels: np.ndarray, step: int, **scale: Any) -> "AxesImage
         aspect="equal" if 0.1 <= lines / samples <= 10 else "auto",
         **scale,
     )
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+    whole_ticks(ax.xaxis, ax.yaxis)
     ax.set(xlabel="sample", ylabel="line")
     ax.grid(False)
     note(ax, f"one pixel in {step} each way" * (step > 1), "stretched" * (ax.get_aspect() == "auto"))

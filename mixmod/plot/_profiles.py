@@ -10,7 +10,7 @@ import pandas as pd
 from mixmod._errors import check_integer
 from mixmod._layout import column_label
 from mixmod._portrait import Portrait, cluster_count, mixture_of, sample_rows
-from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, note, plain
+from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, name_ticks, note, plain
 from mixmod.plot._colours import colours
 from mixmod.plot._scatter import MAX_ROWS
 
@@ -133,8 +133,7 @@ def spectra(
             ax.fill_between(places, line - half, line + half, color=colour, alpha=0.15, linewidth=0)
     if names:
         step = -(-len(names) // 12)
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if max(map(len, names)) > 5 else {}
-        ax.set_xticks(range(0, len(names), step), [plain(name, 20) for name in names[::step]], **slant)
+        name_ticks(ax, range(0, len(names), step), names[::step])
     if dated:
         from matplotlib.dates import ConciseDateFormatter
 

@@ -1,15 +1,22 @@
 """How a fit went: its objective, and its draws."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmod._errors import check_integer
+from mixmod._core.component import positions_of
+from mixmod._core.draws import _quantities, unstack
+from mixmod._errors import check_integer, listing
+from mixmod._layout import column_label
 from mixmod._portrait import mixture_of
-from mixmod.plot._axes import INK, axes, note
+from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, note, plain, whole_ticks
+from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_DRAWS = 2_000
 
 
 def history(fit: Any, *, skip: int = 0, ax: "Axes | None" = None) -> "Axes":
@@ -20,8 +27,6 @@ def history(fit: Any, *, skip: int = 0, ax: "Axes | None" = None) -> "Axes":
         skip: leave out this many first iterations, whose steep rise can hide the rest.
         ax: where to draw; by default, a new figure.
     """
-    from matplotlib.ticker import MaxNLocator
-
     mixture = mixture_of(fit)
     values = mixture.history_
     if check_integer("skip", skip, 0) >= len(values):
@@ -30,8 +35,63 @@ def history(fit: Any, *, skip: int = 0, ax: "Axes | None" = None) -> "Axes":
     ax.plot(
         np.arange(skip, len(values)) + 1, values[skip:], color=INK, marker="." if len(values) <= 60 else ""
     )
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    whole_ticks(ax.xaxis)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     ax.set(xlabel="iteration", ylabel=f"objective of {type(mixture.inference_).__name__}")
     note(ax, "not converged" * (not mixture.converged_))
+    return ax
+
+
+def chains(
+    fit: Any,
+    quantity: str = "weight",
+    column: Any = None,
+    *,
+    cluster_names: Sequence[Any] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a quantity's successive draws in each cluster. Settled chains look like level noise.
+
+    Any burn-in is shaded. Beyond 2,000 draws they are thinned, and the picture says so.
+
+    Args:
+        fit: a `Mixture` fitted by SEM, SemiSEM, SVI or NUTS, or a `Search` won by one.
+        quantity: as `Mixture.intervals` names it, such as ``"weight"`` or ``"mean"``.
+        column: the name or position of the column that the quantity belongs to, if any.
+        cluster_names: a name for each cluster.
+        ax: where to draw; by default, a new figure.
+    """
+    mixture = mixture_of(fit)
+    if not hasattr(mixture, "draws_"):
+        raise ValueError(
+            f"{type(mixture.inference_).__name__} gives no draws; use history, or fit with SEM, SemiSEM, SVI or NUTS"
+        )
+    component, model = mixture.component_, mixture._model
+    names = component.columns.names
+    key = None if column is None else names[positions_of([column], names)[0]], quantity
+    if key not in (known := _quantities(component, model)):
+        if any(name is not None and kind == quantity for name, kind in known) and column is None:
+            raise ValueError(f"{quantity!r} belongs to a column; name one of {listing(names)}")
+        own = [kind for name, kind in known if name == key[0]]
+        raise ValueError(
+            f"there is no quantity {quantity!r} for column={column!r}; there are {listing(own, 10)}"
+        )
+    draws = getattr(mixture, "chain_", mixture.draws_)
+    length = len(draws["weights"])
+    step = -(-length // _MOST_DRAWS)
+    if quantity == "weight" and column is None:
+        values = draws["weights"][::step]
+    else:
+        models = unstack({name: chain[::step] for name, chain in draws.items()}, model.weights)
+        values = np.stack([_quantities(component, draw)[key].cpu().numpy() for draw in models])
+    ax = axes(ax)
+    for chain, colour in zip(values.T, colours(len(model)), strict=True):
+        ax.plot(np.arange(0, length, step) + 1, chain, color=colour, linewidth=0.7)
+    if burn_in := length - len(mixture.draws_["weights"]):
+        ax.axvspan(0.5, burn_in + 0.5, color=FAINT, alpha=0.5, linewidth=0, zorder=0)
+    ax.set(
+        xlabel="draw", ylabel=plain(quantity if column is None else f"{quantity} of {column_label(key[0])}")
+    )
+    cluster_legend(ax, len(model), cluster_names, outside=True)
+    note(ax, "burn-in shaded" * (burn_in > 0), f"one draw in {step}" * (step > 1))
     return ax

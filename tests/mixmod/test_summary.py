@@ -30,7 +30,7 @@ def test_it_gives_the_fit_in_the_datas_names_and_units():
     text = mixture.summary()
     assert f"344 rows, 6 columns; {100 * frame.isna().mean(axis=None):.2g}% of cells missing" in text
     assert f"BIC {mixture.bic(frame):,.2f}, AIC {mixture.aic(frame):,.2f}" in text
-    assert re.search(r"island, sex +categorical", text) and "EM(), converged" in text
+    assert re.search(r"island, sex +categorical", text) and re.search(r"final run +converged", text)
     expected = frame["body_mass_g"].groupby(mixture.labels_).mean()
     np.testing.assert_allclose(row(text, "body_mass_g mean"), expected, rtol=0.005)
     assert repr(text) == text
@@ -81,7 +81,9 @@ def test_it_tells_of_weights_and_of_a_fit_cut_short():
             X, sample_weight=2
         )
     text = mixture.summary()
-    assert "total weight is 400" in text and "not converged; 1 iteration" in text and "missing" not in text
+    assert (
+        "total weight is 400" in text and "not converged after 1 iteration" in text and "missing" not in text
+    )
     assert "did not converge" in text.split("Warnings")[1]
 
 
