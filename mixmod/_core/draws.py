@@ -20,6 +20,7 @@ Draws = dict[str, np.ndarray]
 
 _ROWS_PER_CLUSTER = 100
 _MOST_CORRELATED_COLUMNS = 30
+_MOST_BYTES = 2**32
 
 
 class Aligner:
@@ -57,6 +58,16 @@ class Aligner:
     def _responsibilities(self, model: Model, batch: Batch) -> Tensor:
         with torch.no_grad():
             return normalise(joint_scorer(self.component, model)(batch).log_density)[0]
+
+
+def check_room(model: Model, n_draws: int, remedy: str) -> None:
+    """Refuse, before any are made, more draws of this model than memory can be expected to hold."""
+    size = n_draws * sum(value.nbytes for value in model.parameters.values())
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"{n_draws:,} copies of this model would take {size / 2**30:,.1f} GiB, above the limit of "
+            f"{_MOST_BYTES // 2**30}; {remedy}"
+        )
 
 
 def stack(models: Sequence[Model]) -> Draws:
@@ -101,7 +112,8 @@ def intervals(component: Component, model: Model, draws: Draws, level: float) ->
         return torch.cat([quantities.get(key, absent) for key in estimates]).cpu().numpy()
 
     values = np.stack([flat(_quantities(component, draw)) for draw in unstack(draws, model.weights)])
-    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    # With S draws, NumPy's default positions would cover only (S - 1) / (S + 1) of the level.
+    lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     keys = [key for key in estimates for _ in range(len(model))]
     return pd.DataFrame(
         {
