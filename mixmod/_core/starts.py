@@ -1,14 +1,54 @@
-"""Starting partitions of a sample of rows."""
+"""Starting partitions of a sample of rows: which methods, in which coordinates."""
+
+from collections.abc import Callable
+from itertools import cycle, islice
 
 import numpy as np
 
 from mixmod._core.batch import Batch
 from mixmod._core.component import Component
+from mixmod._core.interpolation import bands, has_untied_groups, interpolated
+from mixmod._core.points import Points, sorting_keys
 
-METHODS = ("auto", "kmeans", "random")
+Method = Callable[[Points, int, np.random.Generator], np.ndarray]
 
-_LLOYD_STEPS = 25
+# Each start is a method and the coordinates it works in. No one choice suits all data: standardising
+# hides a column's clusters in its own spread, raw units may be arbitrary, and whitening, which
+# undoes a shared correlation, also magnifies noise. The likelihood decides among them.
+_VARIED: tuple[tuple[Method, str], ...] = (
+    (Points.kmeans, "features"),
+    (Points.agglomerate, "half whitened"),
+    (Points.kmeans, "raw"),
+    (Points.kmeans, "whitened"),
+    (Points.agglomerate, "features"),
+    (Points.random, "features"),
+    (Points.kmeans, "features"),
+    (Points.kmeans, "half whitened"),
+    (Points.random, "whitened"),
+    (Points.kmeans, "features"),
+)
+_PLANS: dict[str, tuple[tuple[Method, str], ...]] = {
+    "auto": _VARIED,
+    "kmeans": ((Points.kmeans, "features"),),
+    "random": ((Points.random, "features"),),
+    "furthest": ((Points.furthest, "features"),),
+    "interpolate": _VARIED,
+}
+METHODS = tuple(_PLANS)
+
 _WORK_FOR_STARTS = 5e7  # In numbers handled per pass, over all automatic starts.
+_MOST_TO_WHITEN = 500  # Coordinates; the cost is cubic.
+_MOST_TO_AGGLOMERATE = 50  # Clusters; likewise.
+
+
+def starting_rows(component: Component, batch: Batch, method: str) -> Batch:
+    """The rows to build starts from: interpolated along the bands if asked, or if nothing else ties them."""
+    columns = component.columns
+    if method == "interpolate" and len(bands(columns)) < 2:
+        raise ValueError("init='interpolate' needs at least two numeric columns that vary; use init='auto'")
+    if method == "interpolate" or (method == "auto" and has_untied_groups(batch, columns)):
+        return interpolated(batch, columns)
+    return batch
 
 
 def partitions(
@@ -20,23 +60,28 @@ def partitions(
     known: np.ndarray | None,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Up to ``n_init`` distinct partitions, each (n,). Rows keep their ``known`` cluster, if any.
+    """Up to ``n_init`` distinct partitions, each (n,), with -1 for rows left out of the start.
 
-    ``"auto"`` takes two k-means partitions for each random one. If every cluster has known rows,
-    those rows alone are the first start, and one k-means from their means the only other.
+    Rows keep their ``known`` cluster, if any. If every cluster has known rows, those rows alone are
+    the first start, and one k-means from their means the only other.
     """
     if n_components == 1:
         return [np.zeros(len(batch), dtype=np.int64)]
-    points = Points(component.features(batch).cpu().numpy(), batch, known)
-    points.check_distinct(n_components)
-    if known is not None and len(points.seeded) == n_components:
-        return [known, points.kmeans(n_components, rng)][:n_init]
+    batch = starting_rows(component, batch, method)
+    rows = _DistinctRows(component, batch, known, n_components)
+    if known is not None and len(rows.points.seeded) == n_components:
+        return [known, rows.partition(Points.kmeans, "features", False, rng)][:n_init]
     if n_init is None:
-        n_init = int(np.clip(_WORK_FOR_STARTS / (len(batch) * component.row_width(n_components)), 3, 10))
+        n_init = int(
+            np.clip(_WORK_FOR_STARTS / (len(rows.points) * component.row_width(n_components)), 3, 10)
+        )
+    varied, robust = _PLANS[method] is _VARIED, getattr(component, "resists_outliers", False)
     found: dict[bytes, np.ndarray] = {}
-    for index in range(n_init):
-        at_random = method == "random" or (method == "auto" and index % 3 == 2)
-        partition = points.random(n_components, rng) if at_random else points.kmeans(n_components, rng)
+    for index, (divide, view) in enumerate(islice(cycle(_PLANS[method]), n_init)):
+        if divide is Points.agglomerate and (rows.points.seeded or n_components > _MOST_TO_AGGLOMERATE):
+            divide = Points.kmeans
+        # Scattered rows may be a diffuse cluster, so some starts keep them, unless that is never wanted.
+        partition = rows.partition(divide, view, varied and (robust or index % 2 == 0), rng)
         found.setdefault(_signature(partition), partition)
     return list(found.values())
 
@@ -47,84 +92,60 @@ def _signature(partition: np.ndarray) -> bytes:
     return first[inverse].tobytes()
 
 
-class Points:
-    """Weighted points with missing coordinates, which distances and means leave out.
+class _DistinctRows:
+    """The distinct rows that have any weight, sorted, each with the total weight of its copies.
 
-    Draws go through the points in sorted order, so they do not depend on the order of the rows,
-    and a weight of two is the same as a repeated row.
+    So starts do not depend on the order of the rows, and a weight of two is a repeated row.
     """
 
-    def __init__(self, features: np.ndarray, batch: Batch, known: np.ndarray | None) -> None:
-        missing = np.isnan(features)
-        self.values = np.where(missing, 0.0, features)
-        self.observed = (~missing).astype(float) if missing.any() else None
-        self.norms = np.einsum("ij,ij->i", self.values, self.values)
-        self.weights = np.ones(len(batch)) if batch.weights is None else batch.weights.cpu().numpy()
-        direction = np.random.default_rng(0).normal(size=(2, features.shape[1]))
-        self.keys = (self.values * direction[0] + missing * direction[1]).sum(1)
-        self.order = np.argsort(self.keys, kind="stable")
-        self.known = known
-        self.seeded = [] if known is None else np.unique(known[(known >= 0) & (self.weights > 0)]).tolist()
-
-    def check_distinct(self, n_components: int) -> None:
-        distinct = len(np.unique(self.keys[self.weights > 0]))
+    def __init__(
+        self, component: Component, batch: Batch, known: np.ndarray | None, n_components: int
+    ) -> None:
+        features = component.features(batch).cpu().numpy()
+        weights = np.ones(len(batch)) if batch.weights is None else batch.weights.cpu().numpy()
+        self.counted = weights > 0
+        keys = sorting_keys(features)[self.counted]
+        distinct = len(np.unique(keys))
         if distinct < n_components:
             raise ValueError(
                 f"n_components={n_components} is more than the {distinct} distinct row(s) found "
-                f"(n_samples={len(self.keys)}); use at most {distinct}"
+                f"(n_samples={len(batch)}); use at most {distinct}"
             )
+        known = np.full(len(batch), -1) if known is None else known
+        # Complex numbers sort by their real part first: equal rows of different labels stay apart.
+        _, first, self.copies = np.unique(keys + 1j * known[self.counted], True, True)
+        self.rows = np.flatnonzero(self.counted)[first]
+        totals = np.bincount(self.copies, weights[self.counted])
+        self.points = Points.of(features[self.rows], totals, known[self.rows])
+        self.columns, self.batch, self.n_components = component.columns, batch, n_components
+        self._views: dict[tuple[str, bool], Points] = {}
+        self._inliers: np.ndarray | None = None
 
-    def kmeans(self, n_components: int, rng: np.random.Generator) -> np.ndarray:
-        """Lloyd's algorithm from centres spread out by greedy k-means++."""
-        centres = self._centres(n_components, rng, spread=True)
-        labels = self._nearest(centres)
-        for _ in range(_LLOYD_STEPS):
-            centres = self._means(labels, centres)
-            previous, labels = labels, self._nearest(centres)
-            if self.weights @ (labels != previous) <= 1e-3 * self.weights.sum():
-                break
-        return labels
+    def partition(self, divide: Method, view: str, trim: bool, rng: np.random.Generator) -> np.ndarray:
+        """(n,) every row's cluster, with -1 for no weight and, if ``trim``, for outliers."""
+        kept = self._ordinary() if trim else np.arange(len(self.points))
+        key = view, len(kept) < len(self.points)
+        if key not in self._views:
+            self._views[key] = self._view(view, kept)
+        labels, partition = np.full(len(self.points), -1), np.full(len(self.counted), -1)
+        labels[kept] = divide(self._views[key], self.n_components, rng)
+        partition[self.counted] = labels[self.copies]
+        return partition
 
-    def random(self, n_components: int, rng: np.random.Generator) -> np.ndarray:
-        """Each row with the nearest of some distinct rows drawn at random."""
-        return self._nearest(self._centres(n_components, rng, spread=False))
+    def _ordinary(self) -> np.ndarray:
+        if self._inliers is None:
+            inliers = np.flatnonzero(~self.points.outliers(int(np.clip(32 * self.n_components, 256, 1024))))
+            self._inliers = inliers if len(inliers) >= 2 * self.n_components else np.arange(len(self.points))
+        return self._inliers
 
-    def _centres(self, n_components: int, rng: np.random.Generator, spread: bool) -> np.ndarray:
-        centres = np.zeros((n_components, self.values.shape[1]))
-        nearest = None
-        if self.known is not None and self.seeded:
-            centres = self._means(self.known, centres)
-            nearest = self._distances(centres[self.seeded]).min(0)
-        for cluster in range(n_components):
-            if cluster in self.seeded:
-                continue
-            if nearest is None:
-                drawn = self._draw(self.weights, 1, rng)
-            elif spread:
-                drawn = self._draw(self.weights * nearest, 2 + int(np.log(n_components)), rng)
-            else:
-                drawn = self._draw(self.weights * (nearest > 1e-12 * self.norms), 1, rng)
-            distances = self._distances(self.values[drawn])
-            distances = distances if nearest is None else np.minimum(distances, nearest)
-            best = np.argmin(distances @ self.weights)
-            centres[cluster], nearest = self.values[drawn[best]], distances[best]
-        return centres
-
-    def _draw(self, odds: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-        cumulative = (odds if odds.any() else self.weights)[self.order].cumsum()
-        return self.order[np.searchsorted(cumulative, rng.random(size) * cumulative[-1], side="right")]
-
-    def _distances(self, centres: np.ndarray) -> np.ndarray:
-        """(centres, n) squared distances."""
-        squares = centres**2
-        own = squares.sum(1, keepdims=True) if self.observed is None else squares @ self.observed.T
-        return np.maximum(own - 2 * centres @ self.values.T + self.norms, 0.0)
-
-    def _nearest(self, centres: np.ndarray) -> np.ndarray:
-        labels = self._distances(centres).argmin(0)
-        return labels if self.known is None else np.where(self.known >= 0, self.known, labels)
-
-    def _means(self, labels: np.ndarray, previous: np.ndarray) -> np.ndarray:
-        members = (np.arange(len(previous))[:, None] == labels) * self.weights
-        counts = members.sum(1, keepdims=True) if self.observed is None else members @ self.observed
-        return np.divide(members @ self.values, counts, out=previous.copy(), where=counts > 0)
+    def _view(self, name: str, kept: np.ndarray) -> Points:
+        """Some points in the named coordinates, or in the component's own where those make no sense."""
+        points = self.points[kept]
+        if name == "raw" and all(levels is None for levels in self.columns.levels):
+            centred = (self.batch.values - self.columns.mean).cpu().numpy()[self.rows[kept]]
+            return Points.of(centred, points.weights, points.known)
+        # Whitening treats a missing cell as average, which is harmless only while they are few.
+        complete = points.observed is None or points.observed.mean() > 0.9
+        if name.endswith("whitened") and complete and 1 < points.values.shape[1] <= _MOST_TO_WHITEN:
+            return points.whitened(1.0 if name == "whitened" else 0.5)
+        return points
