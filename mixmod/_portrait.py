@@ -31,10 +31,8 @@ def is_mixture(fit: Any) -> bool:
 def cluster_count(fit: Any) -> int:
     if is_mixture(fit):
         return mixture_of(fit).n_components_
-    if not hasattr(fit, "n_components_"):
-        raise TypeError(
-            f"a fitted Mixture, Search or Consensus is needed here, not this {type(fit).__name__}"
-        )
+    if not hasattr(fit, "matches_"):
+        raise TypeError(f"this {type(fit).__name__} is not a fitted Mixture, Search or Consensus")
     return int(fit.n_components_)
 
 
@@ -93,7 +91,36 @@ class Portrait:
     categorical: frozenset[Any]
 
     @classmethod
-    def of_mixture(cls, mixture: Mixture) -> "Portrait":
+    def of(cls, fit: Any) -> "Portrait":
+        """From the parameters of a `Mixture` or a `Search`'s winner, or averaged over a `Consensus`."""
+        if is_mixture(fit):
+            return cls._of_mixture(mixture_of(fit))
+        n_clusters, members = cluster_count(fit), [cls._of_mixture(mixture) for mixture in fit.estimators_]
+        # For each member, (its K, K): the weight that each of its clusters brings to each pooled one.
+        shares = [
+            member.weights[:, None] * np.eye(n_clusters)[match]
+            for member, match in zip(members, fit.matches_, strict=True)
+        ]
+        place = {name: position for position, name in enumerate(fit._columns.names)}
+
+        def pooled(tables: list[dict[Key, np.ndarray]]) -> dict[Key, np.ndarray]:
+            sums: dict[Key, np.ndarray] = {}
+            for table, share in zip(tables, shares, strict=True):
+                for key, values in table.items():
+                    if key[0] is not None:  # A quantity of no single column belongs to its own subset.
+                        sums[key] = sums.get(key, 0) + np.stack([values @ share, share.sum(0)])
+            keys = sorted(sums, key=lambda key: place[key[0]])
+            return {key: sums[key][0] / np.where(sums[key][1] > 0, sums[key][1], np.nan) for key in keys}
+
+        return cls(
+            np.mean([share.sum(0) for share in shares], axis=0),
+            pooled([member.quantities for member in members]),
+            pooled([member.contrasts for member in members]),
+            frozenset().union(*(member.categorical for member in members)),
+        )
+
+    @classmethod
+    def _of_mixture(cls, mixture: Mixture) -> "Portrait":
         component, columns = mixture.component_, mixture.component_.columns
         profile = component.profile(mixture._model.parameters)
         quantities = {key: value.cpu().numpy() for key, value in profile.items()}
@@ -101,11 +128,19 @@ class Portrait:
             means = mixture.means_
         except NotImplementedError:  # A component that cannot be sampled need not know its means.
             means = np.full((mixture.n_components_, len(columns)), np.nan)
+        if component._defines("means"):
+            # A beta's parameters, say, are not in the data's units. Its mean is then put before them.
+            unstated = dict(zip(columns.names, means.T, strict=True))
+            for (name, _), values in quantities.items():
+                if name in unstated and np.allclose(values, unstated[name], rtol=1e-9, atol=0):
+                    del unstated[name]
+            added = {(name, "mean"): mean for name, mean in unstated.items() if np.isfinite(mean).all()}
+            quantities = added | quantities
         return cls._compare(mixture.weights_, quantities, mixture._encoding, means, columns.std.cpu().numpy())
 
     @classmethod
     def of_rows(cls, sample: Sample, n_clusters: int) -> "Portrait":
-        """From labelled rows, for a fit with no parameters of its own. NaN where a cluster has none."""
+        """From labelled rows. NaN where a cluster has none."""
         clusters, frame = range(n_clusters), pd.DataFrame(sample.values)
         groups = frame.groupby(sample.labels)
         means, deviations = (table.reindex(clusters).to_numpy() for table in (groups.mean(), groups.std()))

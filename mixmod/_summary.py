@@ -37,19 +37,50 @@ def summary_html(fit: Any) -> str:
 
 def describe(fit: Any, cluster_names: Sequence[Any] | None = None) -> Summary:
     if not is_mixture(fit):
-        return _consensus(fit)
+        return _consensus(fit, cluster_names)
     mixture = mixture_of(fit)
     algorithm = type(mixture.inference_).__name__
     title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, fitted by {algorithm}"
-    grids = {"Clusters": cluster_grid(Portrait.of_mixture(mixture), cluster_names)}
+    grids = {"Clusters": cluster_grid(Portrait.of(mixture), cluster_names)}
     if fit is not mixture:
         title += f", the best of {counted(len(fit.results_), 'candidate')} by {CRITERIA[fit.criterion]}"
         grids["Candidates"] = search_grid(fit, 8)
     return Summary(title, _facts(mixture), _blocks(mixture), grids, mixture.warnings_)
 
 
-def _consensus(fit: Any) -> Summary:
-    return Summary(f"Consensus of {counted(cluster_count(fit), 'cluster')}")
+def _consensus(fit: Any, cluster_names: Sequence[Any] | None) -> Summary:
+    clusters = counted(cluster_count(fit), "cluster")
+    members, labels = fit.estimators_, getattr(fit, "labels_", None)
+    rows = f"{counted(labels.size, 'row')}, " if isinstance(labels, np.ndarray) else ""
+    converged = sum(member.converged_ for member in members)
+    pooling = {"soft": "the mean of the subsets' probabilities", "hard": "the subsets' votes"}[fit.voting]
+    facts = [
+        ("data", rows + counted(fit.n_features_in_, "column")),
+        (
+            "subsets",
+            f"{len(members)} of {counted(fit.subsets_.shape[1], 'column')}"
+            + f"; {len(fit.failures_)} more failed" * bool(fit.failures_),
+        ),
+        (
+            "component",
+            " or ".join(
+                dict.fromkeys(phrase for member in members for _, phrase in member.component_.describe())
+            ),
+        ),
+        ("algorithm", f"{one_line(members[0].inference_)}; {converged} of {len(members)} fits converged"),
+        ("pooled by", pooling + ", with complete linkage for the fitted rows" * bool(fit.linkage)),
+        ("log-likelihood", f"{fit.log_likelihood_:,.2f} on average, each subset in its own columns"),
+    ]
+    grid = cluster_grid(
+        Portrait.of(fit), cluster_names, "Each is averaged over the subsets that have its column."
+    )
+    return Summary(
+        f"Consensus of {counted(len(members), 'mixture')} on {clusters}",
+        facts,
+        (),
+        {"Clusters": grid},
+        fit.warnings_,
+    )
 
 
 def one_line(estimator: Any) -> str:
@@ -59,7 +90,7 @@ def one_line(estimator: Any) -> str:
 
 def _facts(mixture: Mixture) -> list[tuple[str, str]]:
     columns, weight = mixture.component_.columns, mixture.total_weight_
-    n_rows = len(mixture.labels_) if isinstance(getattr(mixture, "labels_", None), np.ndarray) else weight
+    n_rows = mixture.labels_.size if isinstance(getattr(mixture, "labels_", None), np.ndarray) else weight
     data = f"{counted(n_rows, 'row')}, {counted(len(columns), 'column')}"
     if not np.isclose(n_rows, weight, rtol=1e-9):
         data = f"{counted(len(columns), 'column')}; the rows' total weight is {weight:,.10g}"
@@ -96,6 +127,9 @@ def _course(mixture: Mixture) -> list[tuple[str, str]]:
         lines.append(("final run", f"{ending if mixture.converged_ else 'not converged'} after {iterations}"))
     if hasattr(mixture, "draws_"):
         lines.append(("draws", f"{len(mixture.draws_['weights']):,}, which intervals() summarises"))
+    if r_hats := getattr(mixture, "r_hat_", None):
+        worst = np.fmax.reduce(np.concatenate([np.ravel(values) for values in r_hats.values()]))
+        lines.append(("R-hat", f"at most {worst:.3f} (1 means that the chains agree)"))
     return lines
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixmod import plot
 from mixmod._layout import Grid, cluster_labels, column_label, counted, numbers
-from mixmod._portrait import Portrait
+from mixmod._portrait import Key, Portrait
 from mixmod._report._figures import HALF, WHOLE, Picture, panels, picture
 from mixmod._report._results import Names, Part, Section
 from mixmod._summary import CRITERIA, MOST_QUANTITIES, heaviest, search_grid
@@ -107,34 +107,37 @@ def _sheet(drawings: list[Any], caption: str, across: int = _PANELS_ACROSS) -> P
 
 
 def intervals(mixture: Any, names: Names) -> Section:
-    heading, count = "How sure the parameters are", len(mixture.draws_["weights"])
-    if count < 2:
-        return Section(heading, [Part(text="One draw gives no interval.")])
-    portrait, table = Portrait.of_mixture(mixture), mixture.intervals()
-    shown, omitted = heaviest(mixture.weights_)
+    portrait, parts = Portrait.of(mixture), []
     keys = [(None, "weight"), *portrait.most_different(MOST_QUANTITIES)]
-    bounds: dict[Any, list[tuple[float, float]]] = {key: [] for key in keys}
+    count = len(mixture.draws_["weights"]) if hasattr(mixture, "draws_") else 0
+    if count > 1:
+        text = f"95% intervals, from {counted(count, 'draw')} of the parameters."
+        parts.append(Part(text=text, grid=_interval_grid(mixture, keys, names)))
+    if hasattr(mixture, "chain_") or hasattr(mixture, "r_hat_"):  # Other draws have no order.
+        telling = [name for name, _ in portrait.telling(1)]
+        stated = mixture.component_.profile(mixture._model.parameters)
+        traced = [keys[0], *[key for key in keys if key[0] in telling and key in stated][:1]]
+        drawings = [
+            partial(plot.chains, mixture, quantity, name, cluster_names=names) for name, quantity in traced
+        ]
+        caption = "Successive steps of the chain. A settled one looks like level noise."
+        parts.append(Part(pictures=[picture(draw, caption, (HALF, 3)) for draw in drawings]))
+    return Section("How sure the parameters are", parts)
+
+
+def _interval_grid(mixture: Any, keys: list[Key], names: Names) -> Grid:
+    table, (shown, omitted) = mixture.intervals(), heaviest(mixture.weights_)
+    bounds: dict[Key, list[float]] = {key: [] for key in keys}
     for row in table[table["cluster"].isin(shown)].itertuples():
-        bounds.get((row.column, row.quantity), []).append((row.lower, row.upper))
+        bounds.get((row.column, row.quantity), []).extend((row.lower, row.upper))
     lines = []
-    for (name, quantity), pairs in bounds.items():
-        ends = numbers([end for pair in pairs for end in pair])
-        spans = [f"{low} to {high}" for low, high in zip(ends[::2], ends[1::2], strict=True)]
-        lines.append(["" if name is None else column_label(name), quantity, *spans])
+    for (name, quantity), values in bounds.items():
+        if ends := numbers(values):
+            spans = [f"{low} to {high}" for low, high in zip(ends[::2], ends[1::2], strict=True)]
+            lines.append(["" if name is None else column_label(name), quantity, *spans])
     labels = cluster_labels(mixture.n_components_, names)
     caption = f"{omitted}The quantities are those of the table of clusters."
-    grid = Grid(["", "cluster", *(labels[k] for k in shown)], lines, 2, caption, column_clusters=shown)
-    text = f"The central 95% of {counted(count, 'draw')} by {type(mixture.inference_).__name__}."
-    if hasattr(mixture, "chain_"):
-        text += " They vary with the unknown labels, not with the sample, so they are narrower than confidence intervals."
-    caption = "Successive draws. Settled ones look like level noise."
-    telling = [name for name, _ in portrait.telling(1)]
-    traced = [keys[0], *[key for key in keys if key[0] in telling][:1]]
-    pictures = [
-        picture(partial(plot.chains, mixture, quantity, name, cluster_names=names), caption, (HALF, 3))
-        for name, quantity in traced
-    ]
-    return Section(heading, [Part(text=text, grid=grid, pictures=pictures)])
+    return Grid(["", "cluster", *(labels[k] for k in shown)], lines, 2, caption, column_clusters=shown)
 
 
 def convergence(mixture: Any) -> Section:

@@ -43,17 +43,16 @@ def write_report(
     """
     n_clusters, summary = cluster_count(fit), describe(fit, cluster_names)
     noun = "pixel" if maps else "row"
+    columns = [Part("Columns", pairs=summary.blocks)] * bool(summary.blocks)
     sections = [
-        Section(
-            "What was fitted", [Part(pairs=[*facts, *summary.facts]), Part("Columns", pairs=summary.blocks)]
-        ),
+        Section("What was fitted", [Part(pairs=[*facts, *summary.facts]), *columns]),
         _results.maps(maps, n_clusters, cluster_names),
         _results.clusters(fit, summary, rows, curves, cluster_names),
         _results.certainty(fit, rows, tally, cluster_names, noun),
     ]
     if is_mixture(fit):
         mixture = mixture_of(fit)
-        if hasattr(mixture, "draws_"):
+        if hasattr(mixture, "draws_") or hasattr(mixture, "chain_"):
             sections.append(_evidence.intervals(mixture, cluster_names))
         if fit is not mixture:
             sections.append(_evidence.search(fit))

@@ -8,12 +8,11 @@ import numpy as np
 
 from mixmod import plot
 from mixmod._layout import Grid, Summary, cluster_labels, column_label, counted
-from mixmod._portrait import Portrait, cluster_count, is_mixture, mixture_of, random_rows, sample_rows
+from mixmod._portrait import Portrait, cluster_count, is_mixture, random_rows, sample_rows
 from mixmod._report._figures import HALF, WHOLE, Picture, map_drawings, map_size, panels, picture
 from mixmod._report._inputs import Curves, MapPreview, Tally
-from mixmod._summary import cluster_grid, heaviest
+from mixmod._summary import heaviest
 from mixmod.plot._axes import cluster_legend, plain, whole_ticks
-from mixmod.plot._profiles import draw_profiles
 from mixmod.plot._scatter import MAX_ROWS, plottable
 
 if TYPE_CHECKING:
@@ -64,26 +63,18 @@ def _both(drawings: Sequence[Callable[..., Any]], shape: tuple[int, int], figure
 
 def clusters(fit: Any, summary: Summary, rows: Any, curves: Sequence[Curves], names: Names) -> Section:
     sample = None if rows is None else sample_rows(fit, rows, MAX_ROWS)
-    portrait, grid = None, summary.grids.get("Clusters")
-    if is_mixture(fit):
-        portrait = Portrait.of_mixture(mixture_of(fit))
-    elif sample is not None:
-        portrait = Portrait.of_rows(sample, cluster_count(fit))
-        grid = cluster_grid(portrait, names, f"From the labels of {counted(len(sample.labels), 'row')}.")
-
+    portrait = Portrait.of(fit)
     size = (WHOLE if len(curves) == 1 else HALF, 3.9)
     pictures = [picture(partial(_curves, one, names), _caption(one), size) for one in curves[:_MOST_CURVES]]
-    if portrait is not None and portrait.contrasts and not curves:
+    if portrait.contrasts and not curves:
         caption = "Each cluster's mean, or share of a level. What differs most is at the top."
-        pictures.append(
-            picture(partial(draw_profiles, portrait=portrait, count=15, cluster_names=names), caption)
-        )
+        pictures.append(picture(partial(plot.profiles, fit, cluster_names=names), caption))
     if sample is not None and len(plottable(sample)) >= 2:
         caption = (
             "The two columns that tell the clusters apart best. Those that overlap here may differ in others."
         )
         pictures.append(picture(partial(plot.clusters, fit, rows, cluster_names=names), caption))
-    if portrait is not None and sample is not None and is_mixture(fit):
+    if sample is not None and is_mixture(fit):
         ranked = list(dict.fromkeys(name for name, _ in portrait.telling(1 if curves else 15)))
         for column in ranked[:_MOST_DENSITIES]:
             caption = f"{column_label(column)}: " + (
@@ -94,7 +85,7 @@ def clusters(fit: Any, summary: Summary, rows: Any, curves: Sequence[Curves], na
             draw = partial(plot.density, fit, rows, columns=[column], cluster_names=names)
             pictures.append(picture(draw, caption, (HALF, 3.9 if curves else 3.0)))
     parts = [*_first(len(curves), _MOST_CURVES, "bands"), Part(pictures=pictures)] * bool(pictures)
-    return Section("The clusters", parts + [Part("In numbers", grid=grid)] * (grid is not None))
+    return Section("The clusters", parts + [Part("In numbers", grid=summary.grids["Clusters"])])
 
 
 def _caption(curves: Curves) -> str:
@@ -113,8 +104,9 @@ def certainty(fit: Any, rows: Any, tally: Tally | None, names: Names, noun: str)
         if rows is None:
             return Section(heading, [])
         block, chosen, n_rows = random_rows(rows, MAX_ROWS)
-        probabilities = np.asarray(fit.predict_proba(block))
-        tally = Tally(n_clusters).add(probabilities.argmax(1), 1 - probabilities.max(1))
+        own = getattr(fit, "predict_uncertainty", None)
+        uncertainty = 1 - fit.predict_proba(block).max(1) if own is None else own(block)
+        tally = Tally(n_clusters).add(fit.predict(block), uncertainty)
         remark = f"Counted on a random sample of the {n_rows:,} {noun}s. " * (len(chosen) < n_rows)
     if len(tally.counts) != n_clusters:
         raise ValueError(f"the tally has {len(tally.counts)} clusters, but the fit has {n_clusters}")

@@ -67,7 +67,7 @@ def criteria(
     elif (places == places.round()).all():
         whole_ticks(ax.xaxis)
     ax.set(
-        xlabel="clusters" if along == "n_components" else plain(along),
+        xlabel="clusters" if along == "n_components" else plain(along.rpartition("__")[2]),
         ylabel=f"{CRITERIA[criterion]} (lower is better)",
     )
     lost = results.loc[results["status"] != "ok", "status"].value_counts()

@@ -67,7 +67,7 @@ def _positions(mixture: Mixture, columns: Any) -> list[int]:
     if columns is None:
         if len(encoding.names) == 2 and encoding.is_numeric:
             return [0, 1]
-        columns = [name for name, _ in Portrait.of_mixture(mixture).telling(1)] or [encoding.names[0]]
+        columns = [name for name, _ in Portrait.of(mixture).telling(1)] or [encoding.names[0]]
     elif isinstance(columns, str) or not np.iterable(columns):
         columns = [columns]
     return positions_of(columns, encoding.names) if len(columns) == 1 else numeric_pair(columns, encoding)

@@ -34,27 +34,21 @@ def profiles(
 
     Args:
         fit: a fitted `Mixture`, `Search` or `Consensus`.
-        X: describe these rows, by their predicted clusters, instead of the parameters. A `Consensus`
-            has no parameters of its own, and so needs them.
+        X: describe these rows, by their predicted clusters, instead of the parameters.
         max_quantities: how many means and levels to show.
         cluster_names: a name for each cluster.
         ax: where to draw; by default, a new figure.
     """
     check_integer("max_quantities", max_quantities)
     if X is None:
-        portrait, remark = Portrait.of_mixture(mixture_of(fit)), ""
+        portrait, remark = Portrait.of(fit), ""
     else:
         sample = sample_rows(fit, X, MAX_ROWS)
         portrait, remark = Portrait.of_rows(sample, cluster_count(fit)), sample.remark
     if not portrait.contrasts:
         raise ValueError("the component gives no means, as it cannot be sampled; pass X to use the rows' own")
-    return draw_profiles(axes(ax), portrait, max_quantities, cluster_names, remark)
-
-
-def draw_profiles(
-    ax: "Axes", portrait: Portrait, count: int, cluster_names: Sequence[Any] | None, remark: str = ""
-) -> "Axes":
-    keys = portrait.telling(count)
+    ax = axes(ax)
+    keys = portrait.telling(max_quantities)
     contrasts = np.array([portrait.contrasts[key] for key in keys]).T
     places, n_clusters = np.arange(len(keys)), len(contrasts)
     ax.axvline(0, color=INK, linewidth=0.6)

@@ -10,7 +10,7 @@ from mixmod._core.draws import _quantities, unstack
 from mixmod._errors import check_integer, listing
 from mixmod._layout import column_label
 from mixmod._portrait import mixture_of
-from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, note, plain, whole_ticks
+from mixmod.plot._axes import INK, axes, cluster_legend, note, plain, whole_ticks
 from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
@@ -52,7 +52,8 @@ def chains(
 ) -> "Axes":
     """Draw a quantity's successive draws in each cluster. Settled chains look like level noise.
 
-    Any burn-in is shaded. Beyond 2,000 draws they are thinned, and the picture says so.
+    It shows ``chain_`` if the fit has one, and otherwise ``draws_``. Dotted lines part several chains.
+    Beyond 2,000 draws they are thinned, and the picture says so.
 
     Args:
         fit: a `Mixture` fitted by SEM, SemiSEM, SVI or NUTS, or a `Search` won by one.
@@ -62,10 +63,10 @@ def chains(
         ax: where to draw; by default, a new figure.
     """
     mixture = mixture_of(fit)
-    if not hasattr(mixture, "draws_"):
-        raise ValueError(
-            f"{type(mixture.inference_).__name__} gives no draws; use history, or fit with SEM, SemiSEM, SVI or NUTS"
-        )
+    draws = getattr(mixture, "chain_", getattr(mixture, "draws_", None))
+    if draws is None:
+        name = type(mixture.inference_).__name__
+        raise ValueError(f"{name} gives no draws; use history, or fit with SEM, SemiSEM, SVI or NUTS")
     component, model = mixture.component_, mixture._model
     names = component.columns.names
     key = None if column is None else names[positions_of([column], names)[0]], quantity
@@ -76,7 +77,6 @@ def chains(
         raise ValueError(
             f"there is no quantity {quantity!r} for column={column!r}; there are {listing(own, 10)}"
         )
-    draws = getattr(mixture, "chain_", mixture.draws_)
     length = len(draws["weights"])
     step = -(-length // _MOST_DRAWS)
     if quantity == "weight" and column is None:
@@ -87,11 +87,12 @@ def chains(
     ax = axes(ax)
     for chain, colour in zip(values.T, colours(len(model)), strict=True):
         ax.plot(np.arange(0, length, step) + 1, chain, color=colour, linewidth=0.7)
-    if burn_in := length - len(mixture.draws_["weights"]):
-        ax.axvspan(0.5, burn_in + 0.5, color=FAINT, alpha=0.5, linewidth=0, zorder=0)
+    n_chains = getattr(mixture.inference_, "n_chains", 1)
+    for number in range(1, n_chains):
+        ax.axvline(number * length / n_chains + 0.5, color=INK, linestyle=":", linewidth=0.8)
     ax.set(
         xlabel="draw", ylabel=plain(quantity if column is None else f"{quantity} of {column_label(key[0])}")
     )
     cluster_legend(ax, len(model), cluster_names, outside=True)
-    note(ax, "burn-in shaded" * (burn_in > 0), f"one draw in {step}" * (step > 1))
+    note(ax, f"{n_chains} chains, end to end" * (n_chains > 1), f"one draw in {step}" * (step > 1))
     return ax

@@ -6,9 +6,13 @@ from functools import cache
 from xml.etree import ElementTree
 
 import matplotlib
+import numpy as np
+import pandas as pd
 
 from mixmod import Mixture
 from mixmod.datasets import load_penguins
+from mixmod.inference import SEM, Consensus, Search, Splitting
+from mixmod.models import Gaussian
 
 AWKWARD = {
     "bill_length_mm": "_cost $a$",
@@ -25,6 +29,30 @@ def penguins(awkward=False):
     if awkward:
         frame = frame.replace("Biscoe", AWKWARD_LEVEL).rename(columns=AWKWARD)
     return frame, Mixture(n_components=3, n_init=2, random_state=0).fit(frame)
+
+
+def two_groups():
+    values = np.random.default_rng(0).normal(size=(400, 2)) + 7 * (np.arange(400) % 2)[:, None]
+    return pd.DataFrame(values, columns=["$a$", "_b"])
+
+
+@cache
+def fit_by(method):
+    """A fit to `two_groups`."""
+    mixture = Mixture(n_components=2, n_init=1, random_state=0)
+    estimator = {
+        "SEM": Mixture(
+            n_components=2, inference=SEM(n_iter=20, burn_in=5, n_draws=20), n_init=1, random_state=0
+        ),
+        "Search": Search(
+            mixture, {"n_components": [1, 2, 3, 999], "component": [Gaussian(), Gaussian("EII")]}
+        ),
+        "Splitting": Mixture(inference=Splitting()),
+        "Consensus": Consensus(mixture, n_subsets=4, subset_size=1),
+    }[method]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "2 of 8 candidates failed")
+        return estimator.fit(two_groups())
 
 
 def svg_texts(svg):

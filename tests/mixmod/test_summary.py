@@ -4,13 +4,14 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from pictures import AWKWARD, AWKWARD_LEVEL, penguins
+import torch
+from pictures import AWKWARD, AWKWARD_LEVEL, fit_by, penguins, two_groups
 from rich.cells import cell_len
 
 from mixmod import ConvergenceWarning, Mixture, load
-from mixmod._summary import summary_html
+from mixmod._summary import summarise, summary_html
 from mixmod.inference import EM
-from mixmod.models import Gaussian
+from mixmod.models import FromDistribution, Gaussian
 
 
 def row(text, start):
@@ -91,3 +92,21 @@ def test_in_a_notebook_names_stay_text():
     fragment = summary_html(penguins(awkward=True)[1])
     assert not re.search("<(script|b|i)>", fragment) and "mathjax_ignore" in fragment
     assert all(name in html.unescape(fragment) for name in [*AWKWARD.values(), AWKWARD_LEVEL])
+
+
+def test_parameters_in_other_units_are_given_with_their_mean():
+    X = np.random.default_rng(0).beta(2, 6, (300, 1))
+    text = Mixture(FromDistribution(torch.distributions.Beta)).fit(X).summary()
+    assert row(text, "column 0 mean") == pytest.approx([X.mean()], abs=0.01)
+
+
+def test_a_consensus_averages_its_subsets_cluster_by_cluster():
+    consensus = fit_by("Consensus")
+    for name, means in two_groups().groupby(consensus.labels_).mean().items():
+        np.testing.assert_allclose(row(summarise(consensus), f"{name} mean"), means, atol=0.02)
+
+
+def test_a_search_and_a_splitting_say_how_they_chose():
+    assert "the best of 8 candidates by BIC" in summarise(fit_by("Search"))
+    assert "2 failed" in summarise(fit_by("Search"))
+    assert "every test passed, after 2 rounds of tests on 400 rows" in summarise(fit_by("Splitting"))
