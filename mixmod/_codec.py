@@ -4,6 +4,7 @@ Tags are part of the file format: one may be added, but never changed or removed
 """
 
 import datetime
+import inspect
 import math
 from collections.abc import Callable, Iterator, Mapping
 from importlib import import_module
@@ -72,6 +73,13 @@ def _tagged(value: Any) -> tuple[str, Any]:
             return "text", value.__name__
         case type() if issubclass(value, Distribution):
             return "distribution_class", _class_name(value)
+        case Distribution() if (arguments := _distribution_arguments(value)) is not None:
+            return "distribution", [type(value), arguments]
+        case bytes():
+            return "bytes", value.hex()
+        case pd.ArrowDtype():
+            schema = import_module("pyarrow").schema([("", value.pyarrow_dtype)])
+            return "arrow_dtype", schema.serialize().to_pybytes()
         case np.random.Generator():
             return "generator", value.bit_generator.state
         case np.random.RandomState():
@@ -110,6 +118,34 @@ def _tagged(value: Any) -> tuple[str, Any]:
     )
 
 
+def _distribution_arguments(distribution: Distribution) -> dict[str, Any] | None:
+    """What rebuilds a distribution, or None if it does not keep its constructor's arguments."""
+    # Pyro's wrappers take *args, so look for the first constructor that names its arguments.
+    for kind in type(distribution).__mro__:
+        parameters = list(inspect.signature(vars(kind).get("__init__", lambda *_: None)).parameters.values())
+        if all(each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY) for each in parameters):
+            break
+    names = [each.name for each in parameters[1:] if each.name != "validate_args"]
+    if "scale_tril" in names:  # The three forms of a covariance exclude each other.
+        names = [name for name in names if name not in ("covariance_matrix", "precision_matrix")]
+    kept = {name: "base_dist" if name == "base_distribution" else name for name in names}
+    if not all(hasattr(distribution, attribute) for attribute in kept.values()):
+        return None
+    return {name: getattr(distribution, attribute) for name, attribute in kept.items()}
+
+
+def _distribution(kind: Any, arguments: dict[str, Any]) -> Distribution:
+    if not (isinstance(kind, type) and issubclass(kind, Distribution)):
+        raise ValueError(f"{kind!r} is not a distribution")
+    return kind(**arguments)
+
+
+def _arrow_dtype(schema: bytes) -> pd.ArrowDtype:
+    import pyarrow
+
+    return pd.ArrowDtype(pyarrow.ipc.read_schema(pyarrow.py_buffer(schema)).field(0).type)
+
+
 def _cells(column: pd.Series | pd.Index) -> np.ndarray:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(dtype=object)
 
@@ -136,6 +172,9 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "tensor": torch.from_numpy,
     "torch_dtype": _TORCH_TYPES.__getitem__,
     "distribution_class": lambda name: _distribution_class(*name),
+    "distribution": lambda parts: _distribution(*parts),
+    "bytes": bytes.fromhex,
+    "arrow_dtype": _arrow_dtype,
     "generator": lambda state: np.random.Generator(_generator(state)),
     "random_state": _random_state,
     "categories": lambda parts: pd.CategoricalDtype(*parts),

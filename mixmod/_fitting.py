@@ -12,11 +12,11 @@ from sklearn.base import clone
 
 from mixmod import _prediction, inference
 from mixmod._core.algorithm import Algorithm, Result, State
-from mixmod._core.assignment import most_likely
+from mixmod._core.assignment import most_likely, solve_links
 from mixmod._core.component import Finding
 from mixmod._core.encoding import Encoding
 from mixmod._core.monitor import Monitor, Progress
-from mixmod._core.posterior import Model
+from mixmod._core.posterior import Model, joint_scorer
 from mixmod._core.problem import Expectation, Problem
 from mixmod._core.table import Table
 from mixmod._errors import ConvergenceWarning, listing, warn
@@ -83,7 +83,7 @@ def _solve(
     with Progress(mixture.progress) as progress:
         monitor = problem._monitor = Monitor(progress, _checkpointer(mixture, keep))
         try:
-            result = _without_empty_clusters(problem, algorithm.solve(problem))
+            result = _in_order_of_marks(problem, _without_empty_clusters(problem, algorithm.solve(problem)))
         except KeyboardInterrupt:
             if monitor.model is not None:
                 keep(mixture, monitor.model, monitor.history)
@@ -96,7 +96,9 @@ def _solve(
     for finding in result.findings:
         warn(finding.message)
     if not result.converged and getattr(algorithm, "tol", 0) > 0:
-        message = f"{type(algorithm).__name__} did not converge in {len(result.history)} iterations; raise max_iter or tol"
+        message = (
+            f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise max_iter"
+        )
         mixture.warnings_.append(message)
         warn(message, ConvergenceWarning)
 
@@ -166,6 +168,26 @@ def _without_empty_clusters(problem: Problem, result: Result) -> Result:
     return replace(result, state=replace(result.state, expectation=expectation), findings=findings)
 
 
+def _in_order_of_marks(problem: Problem, result: Result) -> Result:
+    """Make cluster i that of the i-th mark. The objective is the same in any order, so a fit can drift."""
+    if problem._links is None:
+        return result
+    model, score = result.state.model, joint_scorer(problem.component, result.state.model)
+    linked, _ = solve_links(problem._links, problem._data, score, model, "hard")
+    order = None if linked is None else problem._links.order(linked.argmax(1).cpu().numpy())
+    if order is None:
+        return result
+    expectation = problem.expect(model.select(order.tolist()), result.state.expectation.rule)
+    extras = dict(result.extras)
+    for name in {"draws_", "chain_"} & extras.keys():
+        extras[name] = {key: values[:, order] for key, values in extras[name].items()}
+    outdated = problem.diagnose(result.state.expectation)  # They name clusters by number.
+    findings = [each for each in result.findings if each not in outdated] + problem.diagnose(expectation)
+    return replace(
+        result, state=replace(result.state, expectation=expectation), findings=findings, extras=extras
+    )
+
+
 def _finish(
     mixture: Mixture,
     algorithm: Algorithm,
@@ -189,6 +211,8 @@ def _finish(
         mixture.log_likelihood_ = _prediction.totals(problem.component, model, data).log_likelihood
     else:
         mixture.log_likelihood_ = result.state.objective
+    if not data.is_local:  # Lazy labels should not hold the workers' copy of the rows for ever.
+        data = table.data(encoding, data.marks, data.layout, report=False)
     mixture.labels_ = most_likely(problem.component, model, data, problem._links)
     if problem._is_additive and result.state.expectation.component is problem.component:
         mixture._stream = {

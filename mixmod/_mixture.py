@@ -168,7 +168,7 @@ class Mixture(DensityMixin, Persistent):
     # Using a fit
 
     def predict(self, X: Any, *, labels: Any = None, constraints: "Constraints | None" = None) -> np.ndarray:
-        """(n,) each row's most likely cluster, keeping to any ``labels`` and ``constraints`` on these rows."""
+        """(n,) each row's most likely cluster, keeping to any ``labels`` and ``constraints``."""
         rows = self._marked_rows(X, None, labels, constraints)
         return shaped_like(X, most_likely(self.component_, self._model, *rows))
 
@@ -197,7 +197,7 @@ class Mixture(DensityMixin, Persistent):
         return self._totals(X, sample_weight).aic(self.n_parameters_)
 
     def icl(self, X: Any, sample_weight: Any = None) -> float:
-        """BIC minus twice the sum of each row's top log probability, which punishes overlap. Lower is better."""
+        """BIC minus twice the sum of the rows' top log probabilities, to punish overlap. Lower is better."""
         return self._totals(X, sample_weight).icl(self.n_parameters_)
 
     def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, np.ndarray]:
@@ -360,6 +360,16 @@ class Mixture(DensityMixin, Persistent):
             self.device = None
         self.component_ = self.component_.bind(columns)
         _prediction.check_model(self.component_, self._model, self.n_components_)
+
+    @property
+    def _repr_html_(self) -> Any:
+        """A notebook shows the summary of a fit, and scikit-learn's diagram before one."""
+        from mixmod._summary import summary_html
+
+        return (lambda: summary_html(self)) if self.__sklearn_is_fitted__() else super()._repr_html_
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "weights_" in vars(self)

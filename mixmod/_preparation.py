@@ -41,10 +41,10 @@ def make_problem(
     known = _known_clusters(marks, links)
     init = _starting_point(mixture.init, table.n_rows, n_components, marks, known)
 
+    table = table.checked().resident()
     component = default_component(table) if mixture.component is None else mixture.component
     if not isinstance(component, Component):
         raise TypeError(f"component must be a Component such as Gaussian('VVV'), not {component!r}")
-    table = table.resident()
     encoding = _encoding(component, table, marks)
     data = table.data(encoding, marks, layout_for(mixture, 16 * len(table.names)), report=False)
     suggested = init if isinstance(init, np.ndarray) else known
@@ -85,6 +85,7 @@ def default_component(table: Table) -> Component:
     """One correlated Gaussian over the numeric columns, and a categorical for the rest."""
     from mixmod import models
 
+    table.check_stray_words()
     text = table.text_columns()
     words = tuple(table.names[position] for position in text)
     numbers = tuple(name for position, name in enumerate(table.names) if position not in text)
@@ -121,7 +122,7 @@ def read_new_rows(mixture: "Mixture", table: Table, marks: Marks) -> Data:
     """Rows to score with a fitted mixture, checked as the fitted ones were."""
     component, encoding = mixture.component_, mixture._encoding
     layout = layout_for(mixture, component.row_width(mixture.n_components_))
-    data = table.matching(encoding, type(mixture).__name__).data(encoding, marks, layout)
+    data = table.matching(encoding, type(mixture).__name__).checked().data(encoding, marks, layout)
 
     def check(batch: Batch) -> None:
         check_finite(batch, encoding.names)

@@ -41,10 +41,9 @@ class Elliptical(Component):
         return bound
 
     def subset(self, names: Sequence[Any], positions: Sequence[int]) -> Component:
-        if not isinstance(self.covariance, Structure):
-            return self
-        kept = self.covariance._subset(names, positions)
-        return self if kept is self.covariance else copy.copy(self).set_params(covariance=kept)
+        covariance = self.covariance
+        kept = covariance._subset(names, positions) if isinstance(covariance, Structure) else covariance
+        return self if kept is covariance else copy.copy(self).set_params(covariance=kept)
 
     def cycles(self) -> Sequence[Component]:
         first, second = copy.copy(self), copy.copy(self)
@@ -128,7 +127,7 @@ class Elliptical(Component):
     def complete(
         self, parameters: Parameters, batch: Batch, labels: Tensor, rng: np.random.Generator
     ) -> Tensor:
-        """Draw whole deviations, and correct them by the conditional mean of their error (Matheron's rule)."""
+        """Draw whole deviations, then add the conditional mean of their error (Matheron's rule)."""
         if batch.missing is None:
             return batch.values
         draws = self._structure._deviates(parameters, labels, rng) * self._stretch(

@@ -8,14 +8,15 @@ class FactorAnalyser(Gaussian):
     """Gaussian clusters that each lie near a plane: short for ``Gaussian(Factors(n_factors, structure))``.
 
     Args:
-        n_factors: the plane's dimension q, less than the number of columns.
+        n_factors: the plane's dimension q, less than the number of columns. Inside `Consensus`, None
+            chooses it from explained variance.
         structure: one of the 12 pgmm names; see `Factors`.
 
     Example:
         >>> Mixture(FactorAnalyser(n_factors=2, structure="CUU"), n_components=4).fit(spectra)
     """
 
-    def __init__(self, n_factors: int, structure: str = "UUU") -> None:
+    def __init__(self, n_factors: int | None = None, structure: str = "UUU") -> None:
         self.n_factors = n_factors
         self.structure = structure
 

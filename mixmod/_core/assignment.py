@@ -25,6 +25,9 @@ class Links(Protocol):
     def seeds(self) -> np.ndarray:
         """(B,): the cluster that each block should start, or -1."""
 
+    def order(self, clusters: np.ndarray) -> np.ndarray | None:
+        """(K,) the order that gives marks, now in ``clusters`` (B,), their own numbers; None if they have."""
+
     def solve(self, scores: Tensor, rule: Rule, rng: np.random.Generator | None) -> tuple[Tensor, float]:
         """From the blocks' log scores (B, K) to their responsibilities (B, K) and the objective.
 

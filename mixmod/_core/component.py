@@ -8,11 +8,11 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import Distribution, constraints
 
 from mixmod._core.batch import Batch
 from mixmod._core.columns import Columns
-from mixmod._core.gradient import ascend
+from mixmod._core.gradient import ascend_rows, free_size
 from mixmod._core.persistent import Persistent
 from mixmod._core.statistics import Parameters, Rows, Statistics
 from mixmod._errors import listing
@@ -82,6 +82,8 @@ class Component(Persistent):
     handles_empty_columns: bool = False
     #: The algorithm that ``inference=None`` chooses.
     default_inference: Literal["EM", "AECM", "CEM"] = "EM"
+    #: Whether scattered far rows are never to start a cluster. Otherwise some starts let them.
+    resists_outliers: bool = False
     #: Whether the family is only defined with equal mixing weights.
     needs_equal_weights: bool = False
 
@@ -102,11 +104,9 @@ class Component(Persistent):
     def n_parameters(self, parameters: Parameters) -> int:
         """The free parameters of all clusters, without the mixing weights."""
         domains = self.domains()
-        shapes = (
-            biject_to(domains.get(name, constraints.real)).inverse_shape(value.shape)
-            for name, value in parameters.items()
+        return sum(
+            free_size(domains.get(name, constraints.real), value.shape) for name, value in parameters.items()
         )
-        return sum(int(np.prod(shape)) for shape in shapes)
 
     # The M-step, at three levels of effort
 
@@ -119,7 +119,7 @@ class Component(Persistent):
     def estimate(self, x: Tensor, weights: Tensor, previous: Parameters | None) -> Parameters:
         """Parameters whose weighted log-likelihood is at least that of ``previous`` (None at the start)."""
         start = self.guess(x, weights) if previous is None else previous
-        return ascend(lambda parameters: self.log_density(parameters, x), weights, start, self.domains())
+        return ascend_rows(self.log_density, x, weights, start, self.domains())
 
     def statistics(self, x: Tensor, weights: Tensor, parameters: Parameters | None) -> Statistics:
         """Sums over the rows of one block, by name. ``parameters`` is None at the start."""

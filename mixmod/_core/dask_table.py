@@ -50,7 +50,6 @@ class DaskTable(Table):
     def __init__(self, source: Any, sizes: Sequence[int] | None = None) -> None:
         self.is_frame = hasattr(source, "columns")
         if self.is_frame:
-            checked_frame(source._meta)
             self._sizes = list(source.map_partitions(len).compute() if sizes is None else sizes)
         else:
             check_shape(source.shape)
@@ -76,6 +75,11 @@ class DaskTable(Table):
         if 8 * self.n_rows * len(self.names) > _MEMORY_SHARE * memory:
             return self
         return DaskTable(self.source.persist(), self._sizes)
+
+    def checked(self) -> Table:
+        if self.is_frame:
+            checked_frame(self.source._meta)
+        return self
 
     def _with_columns(self, names: Sequence[Any]) -> Table:
         return DaskTable(self.source[list(names)], self._sizes)
@@ -127,8 +131,10 @@ class DaskTable(Table):
 
 
 def _chunks(collection: Any) -> list[Any]:
-    chunks = collection.to_delayed()
-    return chunks if isinstance(chunks, list) else chunks.ravel().tolist()
+    if hasattr(collection, "columns"):
+        return collection.to_delayed()
+    # Optimising would cut a lazy result loose from persisted chunks, which could then be dropped.
+    return collection.to_delayed(optimize_graph=False).ravel().tolist()
 
 
 def _plain(dtype: Any) -> Any:

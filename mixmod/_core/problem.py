@@ -21,7 +21,7 @@ from mixmod._core.posterior import (
     joint_scorer,
     one_hot,
 )
-from mixmod._core.starts import partitions
+from mixmod._core.starts import partitions, starting_rows
 from mixmod._core.statistics import Statistics
 
 _EMPTY = 1e-4  # A cluster is empty below this share of an average row.
@@ -149,6 +149,7 @@ class Problem:
         known = None if self._known is None else self._known[rows]
         if isinstance(self._init, np.ndarray):
             return [self._refine(self._start_from(batch, self._init[rows]), self._init)]
+        batch = starting_rows(self.component, batch, self._init)
         found = partitions(
             self.component, batch, self.n_components, self._init, self._n_init, known, self.rng
         )

@@ -1,6 +1,6 @@
 """The user's input as rows and columns, whatever holds it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,28 @@ class Table:
     def resident(self) -> "Table":
         """These rows, made ready for many passes."""
         return self
+
+    def checked(self) -> "Table":
+        """The table with numbers held as objects made numeric; an error for what cannot be modelled."""
+        return Table(checked_frame(self.source)) if self.is_frame else self
+
+    def check_stray_words(self) -> None:
+        """Refuse a text column that is really numbers with a slip, which would become countless levels."""
+        suspects = [
+            j for j in self.text_columns(False) if not isinstance((self.dtypes or ())[j], pd.CategoricalDtype)
+        ]
+        for position, values in zip(suspects, self.distinct(suspects, None), strict=True):
+            cells = pd.Series(list(values), dtype=object)
+            words = cells[pd.to_numeric(cells, errors="coerce").isna()]
+            if 0 < len(words) < len(cells) / 10:
+                column = self.read(slice(0, _CELLS_PER_READ // len(self.names))).iloc[:, position]
+                found = column.isin(words).to_numpy()
+                where = (
+                    (column.iloc[found.argmax()], int(found.argmax()))
+                    if found.any()
+                    else (words.iloc[0], None)
+                )
+                raise _stray_word(self.names[position], *where)
 
     def read(self, rows: slice | np.ndarray) -> Any:
         """Some rows, as an array or a frame."""
@@ -147,6 +169,10 @@ def as_table(X: Any) -> Table:
     if isinstance(X, torch.Tensor):
         X = X.detach().cpu()
         X = (X.float() if X.dtype == torch.bfloat16 else X).numpy()
+    elif isinstance(X, Mapping) or getattr(getattr(X, "dtype", None), "names", None):
+        X = pd.DataFrame(X)
+    elif hasattr(X, "to_pandas"):  # Arrow and Polars
+        X = pd.DataFrame(X.to_pandas())
     elif isinstance(X, pd.Series):
         X = X.to_frame()
     elif isinstance(X, np.ma.MaskedArray):
@@ -156,7 +182,10 @@ def as_table(X: Any) -> Table:
     check_shape(X.shape)
     if isinstance(X, np.ndarray) and X.dtype.kind not in "biuf":
         X = pd.DataFrame(X)
-    return Table(checked_frame(X) if isinstance(X, pd.DataFrame) else X)
+    if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
+        repeated = X.columns[X.columns.duplicated()].unique()
+        raise ValueError(f"the column name(s) {listing(repeated)} appear more than once; rename them")
+    return Table(X)
 
 
 def _as_array(X: Any) -> np.ndarray:
@@ -180,17 +209,25 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def checked_frame(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with numbers held as objects made numeric; an error for what cannot be modelled."""
-    if frame.columns.has_duplicates:
-        repeated = frame.columns[frame.columns.duplicated()].unique()
-        raise ValueError(f"the column name(s) {listing(repeated)} appear more than once; rename them")
     frame = frame.copy(deep=False)
     for position, (name, column) in enumerate(list(frame.items())):
         kind = types.infer_dtype(column, skipna=True) if column.dtype == object else column.dtype.kind
         if kind in ("c", "complex"):
             raise ValueError(f"Complex data not supported (column {name!r}); use two real columns")
-        if kind in ("M", "m", "date", "datetime", "datetime64", "time", "timedelta", "timedelta64"):
+        if isinstance(column.dtype, pd.PeriodDtype) or kind in (
+            "M",
+            "m",
+            "date",
+            "datetime",
+            "datetime64",
+            "time",
+            "timedelta",
+            "timedelta64",
+        ):
             raise ValueError(f"column {name!r} holds dates or times; leave it out, or convert it to numbers")
-        if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+        if kind == "integer":
+            frame.isetitem(position, column.astype("Int64"))
+        elif kind in ("floating", "mixed-integer-float", "decimal"):
             frame.isetitem(position, column.to_numpy(dtype=np.float64, na_value=np.nan))
         elif kind in ("mixed", "mixed-integer"):
             _check_mixed(name, column)
@@ -207,8 +244,11 @@ def _check_mixed(name: Any, column: pd.Series) -> None:
             )
     words = np.array([isinstance(cell, str) for cell in cells])
     if 0 < words.sum() < column.count() / 2:
-        row = int(words.argmax())
-        raise ValueError(
-            f"column {name!r} is mostly numbers but holds {cells[row]!r} in row {row}; correct the "
-            "cell, or convert the column with astype('category') if its values are levels"
-        )
+        raise _stray_word(name, cells[words.argmax()], int(words.argmax()))
+
+
+def _stray_word(name: Any, word: Any, row: int | None) -> ValueError:
+    return ValueError(
+        f"column {name!r} is mostly numbers but holds {word!r}{'' if row is None else f' in row {row}'}; "
+        "correct the cell, or convert the column with astype('category') if its values are levels"
+    )

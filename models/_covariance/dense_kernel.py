@@ -42,7 +42,9 @@ class DenseKernel:
         return _Quadratic(self)
 
     def __call__(self, batch: Batch) -> Distances:
-        if self.has_few_columns and batch.missing is None and self.quadratic.is_safe(batch.dtype):
+        # Features are written in place, which would lose a gradient in the values.
+        plain = batch.missing is None and not batch.values.requires_grad
+        if self.has_few_columns and plain and self.quadratic.is_safe(batch.dtype):
             return self.quadratic(batch)
         return _Whitened(self, batch).distances()
 

@@ -31,7 +31,7 @@ class Factors(Structure):
     defined up to a rotation, and ``noise`` (K, d).
 
     Args:
-        n_factors: q, fewer than the columns.
+        n_factors: q, fewer than the columns. Inside `Consensus`, None chooses it from explained variance.
         structure: a pgmm name. Three letters say whether the loadings are shared, the noise is
             shared, and the noise is isotropic: C for yes, U for no. With Ψₖ = ωₖΔₖ and |Δₖ| = 1,
             ``"CCUU"`` and ``"UCUU"`` share only Δ, and ``"CUCU"`` and ``"UUCU"`` only ω.
@@ -39,7 +39,7 @@ class Factors(Structure):
 
     _settling_steps = 2
 
-    def __init__(self, n_factors: int, structure: str = "UUU") -> None:
+    def __init__(self, n_factors: int | None = None, structure: str = "UUU") -> None:
         self.n_factors = n_factors
         self.structure = structure
 
@@ -48,12 +48,21 @@ class Factors(Structure):
             raise ValueError(
                 f"unknown factor structure {self.structure!r}; use one of {', '.join(FACTOR_STRUCTURES)}"
             )
+        if self.n_factors is None:
+            raise ValueError(
+                "give n_factors, or try several with Search; only Consensus chooses it by itself"
+            )
         if check_integer("n_factors", self.n_factors) >= len(columns):
             raise ValueError(
                 f"n_factors={self.n_factors} must be less than the number of columns "
                 f"(n_features={len(columns)}); use fewer factors, or a full covariance"
             )
         return super()._bind(columns)
+
+    @property
+    def _rank(self) -> int:
+        assert self.n_factors is not None, "binding refuses None"
+        return self.n_factors
 
     @property
     def _shared(self) -> bool:
@@ -64,7 +73,7 @@ class Factors(Structure):
         return _NOISE[self.structure[1:]]
 
     def _label(self) -> str:
-        return f"{self.structure} covariance of {self.n_factors} factor{'s' * (self.n_factors > 1)}"
+        return f"{self.structure} covariance of {self._rank} factor{'s' * (self._rank > 1)}"
 
     def _domains(self) -> dict[str, constraints.Constraint]:
         return {"noise": constraints.positive}
@@ -73,12 +82,12 @@ class Factors(Structure):
         return {"loadings": self.columns.std[:, None]}
 
     def _count(self, n_components: int) -> int:
-        d, q = len(self.columns), self.n_factors
+        d, q = len(self.columns), self._rank
         loadings = (1 if self._shared else n_components) * (d * q - q * (q - 1) // 2)
         return loadings + count_shape_parameters(self._noise, n_components, d)
 
     def _row_width(self, n_components: int) -> int:
-        return 4 * len(self.columns) + n_components * (self.n_factors + 1) ** 2
+        return 4 * len(self.columns) + n_components * (self._rank + 1) ** 2
 
     def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         return LowRankKernel(
@@ -100,7 +109,7 @@ class Factors(Structure):
 
     def _principal_loadings(self, rows: Tensor) -> Tensor:
         """(d, q): the top eigenvectors of ``rowsᵀrows``, through the smaller of the two Gram matrices."""
-        std, q = self.columns.std, self.n_factors
+        std, q = self.columns.std, self._rank
         units = torch.ones_like(std) if self._noise[1] == "I" else std
         rows = torch.nn.functional.pad(rows / units, (0, 0, 0, max(q - len(rows), 0)))
         if len(rows) < rows.shape[1]:
@@ -123,7 +132,7 @@ class Factors(Structure):
         if centred:
             latent_mean = moments.latent / (moments.weight[:, None] + TINY)
             gram = gram - moments.latent[:, :, None] * latent_mean[:, None, :]
-        identity = torch.eye(self.n_factors).to(gram)
+        identity = torch.eye(self._rank).to(gram)
         gram = (gram + TINY * identity) / counts[:, None, None]
         cross = moments.cross / counts[:, None, None]
         if self._shared:
@@ -162,9 +171,7 @@ class Factors(Structure):
 
     def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
         loadings, noise = parameters["loadings"], parameters["noise"]
-        common = transform_by_cluster(
-            loadings, labels, standard_normal(rng, len(labels), self.n_factors, noise)
-        )
+        common = transform_by_cluster(loadings, labels, standard_normal(rng, len(labels), self._rank, noise))
         return common + noise.sqrt()[labels] * standard_normal(rng, len(labels), len(self.columns), noise)
 
     def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:

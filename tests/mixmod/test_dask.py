@@ -1,5 +1,7 @@
 """Fits on a real cluster of worker processes, on loopback."""
 
+import gc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,6 +85,15 @@ def test_a_mixed_frame(client):
     assert_allclose(filled[list("abcd")], expected[list("abcd")], 1e-7)
     with pytest.warns(MixmodWarning, match="'new'"):
         spread.predict(rows.assign(kind="new"))
+
+
+def test_lazy_results_outlive_the_persisted_input(client):
+    local = Mixture(None, 3, init=TRUTH, inference=EM(0, 1)).fit(X)
+    marks = np.where(np.arange(len(X)) < 50, 1, -1)
+    lazy = local.predict(da.from_array(X, (5000, -1)).persist(), labels=marks)
+    gc.collect()
+    client.submit(int).result()
+    assert_array_equal(lazy, local.predict(X, labels=marks))
 
 
 def test_a_cube_keeps_its_grid(client):
