@@ -1,0 +1,242 @@
+"""Covariances that are zero between groups of columns."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, cast
+
+import numpy as np
+import torch
+from pandas.api.types import is_list_like
+from torch import Tensor
+from torch.distributions import constraints
+
+from mixmod._core.batch import Batch
+from mixmod._core.columns import Columns
+from mixmod._core.component import Finding, positions_of
+from mixmod._core.persistent import Persistent
+from mixmod._core.statistics import Parameters
+from mixmod._errors import check_integer, listing
+from mixmod.models._covariance.eigen import eigen_structure
+from mixmod.models._covariance.moments import Moments
+from mixmod.models._covariance.structure import Distances, Structure
+
+_MOST_FINDINGS = 5
+
+
+class BlockDiagonal(Structure):
+    """A covariance with correlations inside each group of columns, and none between groups.
+
+    Each group has the parameters of its own covariance, with the group's number after their names:
+    ``covariances_0`` (K, size, size), ``covariances_1`` and so on. In a `StudentT` all groups share a
+    row's stretch, so they are uncorrelated but not independent.
+
+    Args:
+        groups: lists of column names or positions that hold every column once; or one label for each
+            column, with groups numbered in the order that their labels first appear.
+        covariance: the structure of each group: any name that `Gaussian` takes, or `Factors`.
+
+    Example:
+        >>> Gaussian(BlockDiagonal([["length", "depth"], ["mass", "age"]]))
+        >>> StudentT(BlockDiagonal.independent_bands(n_dates=23, n_bands=4))
+    """
+
+    _positions: list[list[int]]
+    _parts: list[Structure]
+    #: (d,) puts the groups' columns, set side by side, back in their own order.
+    _order: Tensor
+
+    def __init__(self, groups: Sequence[Any], covariance: str | Structure = "VVV") -> None:
+        self.groups = groups
+        self.covariance = covariance
+
+    @classmethod
+    def independent_bands(cls, n_dates: int, n_bands: int, covariance: str | Structure = "VVV") -> Self:
+        """A block of dates for each band, where the columns are the bands of one date after another."""
+        return cls(
+            list(range(check_integer("n_bands", n_bands))) * check_integer("n_dates", n_dates), covariance
+        )
+
+    @classmethod
+    def independent_dates(cls, n_dates: int, n_bands: int, covariance: str | Structure = "VVV") -> Self:
+        """A block of bands for each date, where the columns are the bands of one date after another."""
+        dates = np.arange(check_integer("n_dates", n_dates))
+        return cls(dates.repeat(check_integer("n_bands", n_bands)).tolist(), covariance)
+
+    def _resolve(self, names: Sequence[Any]) -> list[list[int]]:
+        """Each group's positions."""
+        groups = list(self.groups) if is_list_like(self.groups) and not isinstance(self.groups, dict) else []
+        listed = [is_list_like(group) for group in groups]
+        if not groups or any(listed) != all(listed):
+            raise ValueError(
+                f"groups must be lists of columns, or one label for each column, not {self.groups!r}"
+            )
+        if not any(listed):
+            if len(groups) != len(names):
+                raise ValueError(
+                    f"groups has {len(groups)} labels for {len(names)} columns; give one label for each "
+                    "column, or a list of columns for each group"
+                )
+            members: dict[Any, list[int]] = {}
+            for position, label in enumerate(groups):
+                members.setdefault(label, []).append(position)
+            return list(members.values())
+        found = [positions_of(list(group), names) for group in groups]
+        if [] in found:
+            raise ValueError(f"group {found.index([])} has no columns; leave it out")
+        uses = np.bincount(np.concatenate(found), minlength=len(names))
+        for wrong, fault in ((uses > 1, "more than one place in groups"), (uses == 0, "no group")):
+            if wrong.any():
+                columns = listing(names[position] for position in np.flatnonzero(wrong))
+                raise ValueError(f"column(s) {columns} are in {fault}; put each column in exactly one group")
+        return found
+
+    def _bind(self, columns: Columns) -> Self:
+        bound, chosen = super()._bind(columns), self.covariance
+        if isinstance(chosen, BlockDiagonal):
+            raise ValueError("a BlockDiagonal cannot hold another; list the smallest groups in one")
+        each = chosen if isinstance(chosen, Structure) else eigen_structure(chosen)
+        bound._positions = self._resolve(columns.names)
+        bound._parts = [each._bind(columns.select(positions)) for positions in bound._positions]
+        bound._order = torch.as_tensor(np.concatenate(bound._positions).argsort(), device=columns.mean.device)
+        bound._settling_steps = each._settling_steps
+        return bound
+
+    def _subset(self, names: Sequence[Any], positions: Sequence[int]) -> Structure:
+        group_of = {member: index for index, group in enumerate(self._resolve(names)) for member in group}
+        return copy.copy(self).set_params(groups=[group_of[position] for position in positions])
+
+    def _each(self, parameters: Parameters) -> Iterator[tuple[Structure, Parameters]]:
+        """Each group's structure, and its parameters under the names that it knows."""
+        shares: list[Parameters] = [{} for _ in self._parts]
+        for key, value in parameters.items():
+            name, _, number = key.rpartition("_")
+            if number.isdigit():
+                shares[int(number)][name] = value
+        for part, share, positions in zip(self._parts, shares, self._positions, strict=True):
+            yield part, {"means": parameters["means"][:, positions], **share}
+
+    def _label(self) -> str:
+        count = len(self._parts)
+        return f"{count} block{'s' * (count > 1)} of {self._parts[0]._label()}"
+
+    def _domains(self) -> dict[str, constraints.Constraint]:
+        return _numbered(part._domains() for part in self._parts)
+
+    def _units(self) -> dict[str, Tensor]:
+        return _numbered(part._units() for part in self._parts)
+
+    def _count(self, n_components: int) -> int:
+        return sum(part._count(n_components) for part in self._parts)
+
+    def _row_width(self, n_components: int) -> int:
+        # Groups are worked on in turn, so small ones share the cache, and want long blocks to hide their calls.
+        widths = [part._row_width(n_components) for part in self._parts]
+        return max(*widths, sum(widths) // 4)
+
+    def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
+        kernels = [part._kernel(share) for part, share in self._each(parameters)]
+
+        def distances(batch: Batch) -> Distances:
+            parts = [
+                kernel(batch.select(group)) for kernel, group in zip(kernels, self._positions, strict=True)
+            ]
+
+            def moments(counted: Tensor, weighted: Tensor, second_order: bool) -> Moments:
+                found = [part.moments(counted, weighted, second_order) for part in parts]
+                return cast(Moments, BlockMoments(found, self._order))
+
+            return Distances(
+                sum((part.squared for part in parts[1:]), parts[0].squared),
+                sum((part.log_volume for part in parts[1:]), parts[0].log_volume),
+                moments,
+                lambda: self._side_by_side(part.filled() for part in parts),
+            )
+
+        return distances
+
+    def _side_by_side(self, parts: Iterable[Tensor]) -> Tensor:
+        return torch.cat(list(parts), -1)[..., self._order]
+
+    def _start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
+        return _numbered(
+            part._start([rows[:, group] for rows in deviations], counts, unseen[:, group])
+            for part, group in zip(self._parts, self._positions, strict=True)
+        )
+
+    def _maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
+        pairs = zip(self._each(previous), cast(BlockMoments, moments).parts, strict=True)
+        return _numbered(part._maximise(own, share, centred) for (part, share), own in pairs)
+
+    def _project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+        return _numbered(part._project(share, weights) for part, share in self._each(parameters))
+
+    def _align(self, parameters: Parameters, reference: Parameters) -> Parameters:
+        pairs = zip(self._each(parameters), self._each(reference), strict=True)
+        return parameters | _numbered(part._align(share, target) for (part, share), (_, target) in pairs)
+
+    def _variances(self, parameters: Parameters) -> Tensor:
+        return self._side_by_side(part._variances(share) for part, share in self._each(parameters))
+
+    def _matrices(self, parameters: Parameters) -> Tensor:
+        blocks = zip(*(part._matrices(share) for part, share in self._each(parameters)), strict=True)
+        return torch.stack([torch.block_diag(*own)[self._order][:, self._order] for own in blocks])
+
+    def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+        return self._side_by_side(
+            part._deviates(share, labels, rng) for part, share in self._each(parameters)
+        )
+
+    def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
+        pairs = zip(self._each(parameters), cast(BlockMoments, moments).parts, strict=True)
+        findings = [finding for (part, share), own in pairs for finding in part._diagnose(share, own)]
+        if len(findings) <= _MOST_FINDINGS:
+            return findings
+        findings.sort(key=lambda finding: not finding.degenerate)
+        rest = Finding(
+            f"{len(findings) - _MOST_FINDINGS} more variances, in other groups, are held at the floor"
+        )
+        return [*findings[:_MOST_FINDINGS], rest]
+
+
+def _numbered(parts: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """The groups' entries in one dict, with each group's number after its names."""
+    return {
+        f"{name}_{number}": value
+        for number, part in enumerate(parts)
+        for name, value in part.items()
+        if name != "means"
+    }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BlockMoments(Persistent):
+    """Each group's `Moments`, with the interface of one. No d × d matrix is formed."""
+
+    parts: list[Moments]
+    order: Tensor
+
+    @property
+    def count(self) -> Tensor:
+        return self.parts[0].count
+
+    @property
+    def weight(self) -> Tensor:
+        return self.parts[0].weight
+
+    def __add__(self, other: "BlockMoments") -> "BlockMoments":
+        return BlockMoments(
+            [ours + theirs for ours, theirs in zip(self.parts, other.parts, strict=True)], self.order
+        )
+
+    def __mul__(self, factor: float) -> "BlockMoments":
+        return BlockMoments([part * factor for part in self.parts], self.order)
+
+    def mean(self) -> Tensor:
+        return torch.cat([part.mean() for part in self.parts], 1)[:, self.order]
+
+    def about(self, origin: Tensor) -> "BlockMoments":
+        origins = origin[:, self.order.argsort()].split([part.origin.shape[1] for part in self.parts], 1)
+        return BlockMoments(
+            [part.about(own) for part, own in zip(self.parts, origins, strict=True)], self.order
+        )

@@ -1,0 +1,326 @@
+"""Gaussian processes, for series that are observed at irregular times."""
+
+import copy
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import LogNormal, Normal, constraints
+
+from mixmod._core.batch import Batch
+from mixmod._core.columns import Columns
+from mixmod._core.component import Ability, Component, Finding, Prior, Scores
+from mixmod._core.posterior import one_hot
+from mixmod._core.statistics import Parameters, Statistics, add
+from mixmod._core.times import are_dates, as_numbers
+from mixmod.models._covariance.structure import standard_normal
+from mixmod.models._process_band import Band, Process
+from mixmod.models._process_layout import column_plan, make_bands
+from mixmod.models._process_stacks import Stack, stack_rows
+
+_KEPT_NUMBERS = 2**23  # A block keeps this much of its factors for the statistics, and redoes the rest.
+
+
+class GaussianProcess(Component):
+    """Clusters of time series: at a row's times t, y | k ~ N(B(t)αₖ, σₖ²Q((t - s) / hₖ) + τₖ²I).
+
+    Bands are independent within a cluster. A cloud is a missing cell, and a date may be missing in
+    every row. The parameters are ``coefficients`` α (K, bands, n_basis), and ``variance`` σ²,
+    ``length_scale`` h and ``noise`` τ², each (K, bands). With dates, lengths are in days.
+
+    The columns are the bands of the first time, then those of the second, and so on.
+    `mixmod.io.Series` arranges them, and `process_curves` gives a mean and band at any time.
+
+    Args:
+        times: (T,) datetimes or numbers, in any order and with repeats.
+        bands: their number or their names. For another order of columns, give ``times`` and ``bands``
+            one entry for each column.
+        own_times: whether T more columns follow, with the times at which that row was observed: numbers,
+            or for datetimes the days since 1970. Where one is missing, the entry of ``times`` stands.
+        kernel: Q: ``"matern12"``, ``"matern32"``, ``"matern52"`` or ``"squared_exponential"``.
+        basis: B: ``"spline"`` for cubic B-splines, or ``"fourier"``.
+        n_basis: the number of functions. By default half the observed times, up to 24 splines or
+            9 Fourier terms.
+        period: of the Fourier basis. For dates it is in days, and a year by default.
+        knots: of the splines, the ends included. By default, quantiles of the observed times.
+
+    Example:
+        >>> Mixture(GaussianProcess(dates, bands=["red", "nir"]), n_components=4).fit(X).impute(X)
+    """
+
+    handles_missing = True
+    handles_empty_columns = True
+    _times: np.ndarray
+    _bands: list[Band]
+    #: Tells this binding's arrangement of a block from another's.
+    _key: str
+
+    def __init__(
+        self,
+        times: Any,
+        *,
+        bands: int | Sequence[str] = 1,
+        own_times: bool = False,
+        kernel: str = "matern32",
+        basis: str = "spline",
+        n_basis: int | None = None,
+        period: float | None = None,
+        knots: Any = None,
+    ) -> None:
+        self.times = times
+        self.bands = bands
+        self.own_times = own_times
+        self.kernel = kernel
+        self.basis = basis
+        self.n_basis = n_basis
+        self.period = period
+        self.knots = knots
+
+    # Meeting the data
+
+    def bind(self, columns: Columns) -> Self:
+        bound = super().bind(columns)
+        (bound._times, bound._bands), bound._key = make_bands(self, columns), uuid.uuid4().hex
+        return bound
+
+    def subset(self, names: Sequence[Any], positions: Sequence[int]) -> Component:
+        if list(positions) == list(range(len(names))):
+            return self
+        if self.own_times:
+            raise ValueError(
+                "a subset of columns would part values from their own times; use all the columns"
+            )
+        times, slots, bands = column_plan(self, len(names))
+        return copy.copy(self).set_params(
+            times=times[slots[list(positions)]], bands=[bands[position] for position in positions]
+        )
+
+    def lacks(self, ability: Ability) -> str | None:
+        if ability == "marginals" and self.own_times:
+            return "with own_times a column is not one date, so it has no marginal; use Search to choose K"
+        return super().lacks(ability)
+
+    def _nominal(self, like: Tensor) -> Tensor:
+        return like.new_tensor(as_numbers(self._times))
+
+    def _times_of(self, values: Tensor) -> Tensor:
+        """(n, T) each row's times, or (T,) if all rows share them."""
+        if not self.own_times:
+            return self._nominal(values)
+        own = values[:, -len(self._times) :]
+        return torch.where(own.isnan(), self._nominal(values), own)
+
+    def _stacks(self, batch: Batch, band: Band, n_components: int) -> list[Stack]:
+        def arrange() -> Any:
+            times = self._times_of(batch.values).cpu().numpy()[..., band.slots]
+            return stack_rows(
+                batch.with_values(batch.values[:, band.positions]), times, band.basis, n_components
+            )
+
+        return batch.cached((self._key, band.name, n_components), arrange).stacks
+
+    def _each_band(self, parameters: Parameters) -> Iterator[tuple[Band, Process]]:
+        for index, band in enumerate(self._bands):
+            yield band, Process(*(parameters[name][:, index] for name in Process._fields))
+
+    # Fitting
+
+    def domains(self) -> dict[str, constraints.Constraint]:
+        return dict.fromkeys(("variance", "length_scale", "noise"), constraints.positive)
+
+    def units(self) -> dict[str, Tensor]:
+        return {"coefficients": self.columns.std.new_tensor([[band.spread] for band in self._bands])}
+
+    def features(self, batch: Batch) -> Tensor:
+        """Rows with times of their own are compared at the common ones, by linear interpolation."""
+        if not self.own_times:
+            return super().features(batch)
+        values, times = batch.values.cpu().numpy(), self._times_of(batch.values).cpu().numpy()
+        common, order = as_numbers(self._times), times.argsort(1)
+        features = np.full((len(batch), len(self._bands), len(common)), np.nan)
+        for index, band in enumerate(self._bands):
+            cells = (values[:, band.positions] - band.centre) / band.spread
+            for row in np.flatnonzero(~np.isnan(cells).all(1)):
+                seen = order[row][~np.isnan(cells[row, order[row]])]
+                features[row, index] = np.interp(common, times[row, seen], cells[row, seen])
+        return torch.as_tensor(features).flatten(1).to(batch.values)
+
+    def start(self, batch: Batch, weights: Tensor) -> Parameters:
+        return _joined(
+            [band.start(self._stacks(batch, band, weights.shape[1]), weights) for band in self._bands]
+        )
+
+    def log_density(self, parameters: Parameters, x: Tensor) -> Tensor:
+        return self.scorer(parameters)(Batch(x)).log_density
+
+    def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
+        bands, n_components = list(self._each_band(parameters)), len(parameters["noise"])
+
+        def score(batch: Batch) -> Scores:
+            log_density = batch.values.new_zeros(n_components, len(batch) + 1)
+            factorised: dict[str, list[tuple[Stack, Tensor | None]]] = {band.name: [] for band, _ in bands}
+            room = _KEPT_NUMBERS
+            for band, process in bands:
+                for stack in self._stacks(batch, band, n_components):
+                    roots = band.roots(process, stack)
+                    log_density.index_add_(
+                        1, stack.rows.flatten(), band.log_density(process, stack, roots).flatten(1)
+                    )
+                    room -= roots.numel()
+                    factorised[band.name].append((stack, roots if room > 0 else None))
+
+            def statistics(weights: Tensor) -> Statistics:
+                found = {}
+                for band, process in bands:
+                    sums = (
+                        band.sums(
+                            process, stack, band.roots(process, stack) if roots is None else roots, weights
+                        )
+                        for stack, roots in factorised[band.name]
+                    )
+                    found[band.name] = band.statistics(process, reduce(add, sums))
+                return found
+
+            return Scores(log_density[:, :-1].T.to(batch.dtype), statistics)
+
+        return score
+
+    def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
+        assert previous is not None, "the first parameters come from start"
+        return _joined(
+            [band.maximise(statistics[band.name], process) for band, process in self._each_band(previous)]
+        )
+
+    def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
+        findings = []
+        for band, process in self._each_band(parameters):
+            cells, flat = statistics[band.name]["cells"], process.variance + process.noise < 20 * band.floor
+            if flat.all():
+                message = (
+                    f"the band {band.name!r} does not vary about its mean, which inflates the likelihood"
+                )
+                findings.append(Finding(f"{message}; leave it out, or lower n_basis"))
+                continue
+            for cluster in ((flat | (cells < len(band.basis) + 3)) & (cells > 0)).nonzero()[:, 0].tolist():
+                message = (
+                    f"cluster {cluster} has collapsed in the band {band.name!r}: its {float(cells[cluster]):.3g} "
+                    "observed cells are too few or too alike; try fewer clusters, or lower n_basis"
+                )
+                findings.append(Finding(message, degenerate=True))
+        return findings
+
+    def prior(self, parameters: Parameters) -> Prior:
+        """Wide, and in each band's own units: normal for coefficients, and log-normal for the rest."""
+        like = parameters["noise"]
+        levels = torch.stack([band.level(like) for band in self._bands]).expand_as(parameters["coefficients"])
+        spreads = self.units()["coefficients"]
+        variance = (spreads[:, 0] ** 2 / 10).log().expand_as(like)
+        length = like.new_tensor([band.step * band.span for band in self._bands]).log().expand_as(like) / 2
+        sites = {
+            "coefficients": Normal(levels, 5 * spreads),
+            "variance": LogNormal(variance, 3.0),
+            "length_scale": LogNormal(length, 2.0),
+            "noise": LogNormal(variance, 3.0),
+        }
+        return Prior(sites, dict, dict)
+
+    # Draws and missing cells
+
+    def _deviates(
+        self, parameters: Parameters, labels: Tensor, times: Tensor, rng: np.random.Generator
+    ) -> Tensor:
+        """(n, d) draws of mean zero, at ``times`` (T,) or (n, T)."""
+        draws = times.new_zeros(len(labels), len(self.columns))
+        for band, process in self._each_band(parameters):
+            normal = standard_normal(rng, len(labels), len(band.slots), times)
+            step = max(1, _KEPT_NUMBERS // 8 // len(band.slots) ** 2) if times.dim() == 2 else len(labels)
+            for cluster in labels.unique().tolist():
+                own = Process(*(value[cluster, None] for value in process))
+                for rows in (labels == cluster).nonzero()[:, 0].split(step):
+                    when = (times[rows] if times.dim() == 2 else times)[..., band.slots]
+                    roots = torch.linalg.cholesky(band.covariance(own, when)[0])
+                    normal[rows] = (normal[rows, None] @ roots.mT)[:, 0]
+            draws[:, band.positions] = normal
+        return draws
+
+    def sample(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+        means = self.means(parameters)
+        return means[labels] + self._deviates(parameters, labels, self._nominal(means), rng)
+
+    def impute(self, parameters: Parameters, batch: Batch, responsibilities: Tensor) -> Tensor:
+        times, filled = self._times_of(batch.values).expand(len(batch), -1), batch.values.clone()
+        for band, process in self._each_band(parameters):
+            expected = times.new_empty(len(batch) + 1, len(band.slots))
+            for stack in self._stacks(batch, band, responsibilities.shape[1]):
+                means, _ = band.posterior(process, stack, times[stack.rows[:, 0]][:, band.slots])
+                expected[stack.rows] = (stack.weights(responsibilities)[..., None] * means).sum(0)
+            filled[:, band.positions] = expected[:-1]
+        if self.own_times:
+            filled[:, -len(self._times) :] = times
+        return torch.where(batch.values.isnan(), filled, batch.values)
+
+    def complete(
+        self, parameters: Parameters, batch: Batch, labels: Tensor, rng: np.random.Generator
+    ) -> Tensor:
+        """Draw whole deviations, then add the conditional mean of their error (Matheron's rule)."""
+        draws = self._deviates(parameters, labels, self._times_of(batch.values), rng)
+        members = one_hot(labels, len(parameters["noise"]))
+        filled = self.impute(parameters, batch.with_values(batch.values - draws), members)
+        return torch.where(batch.values.isnan(), filled + draws, batch.values)
+
+    # Reading a fit
+
+    def means(self, parameters: Parameters) -> Tensor:
+        times = self._nominal(parameters["noise"])
+        means = times.new_empty(len(parameters["noise"]), len(self.columns))
+        if self.own_times:
+            means[:, -len(times) :] = times
+        for band, process in self._each_band(parameters):
+            means[:, band.positions] = band.mean(process, times[band.slots])
+        return means
+
+    def covariances(self, parameters: Parameters) -> Tensor:
+        times = self._nominal(parameters["noise"])
+        matrices = times.new_zeros(len(parameters["noise"]), len(self.columns), len(self.columns))
+        for band, process in self._each_band(parameters):
+            positions = torch.tensor(band.positions, device=times.device)
+            matrices[:, positions[:, None], positions] = band.covariance(process, times[band.slots])
+        return matrices
+
+    def _deviations(self, parameters: Parameters) -> Tensor:
+        """(K, d) marginal standard deviations."""
+        deviations = parameters["noise"].new_zeros(len(parameters["noise"]), len(self.columns))
+        for band, process in self._each_band(parameters):
+            deviations[:, band.positions] = (process.variance + process.noise).sqrt()[:, None]
+        return deviations
+
+    def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
+        return torch.special.ndtr((x[:, None] - self.means(parameters)) / self._deviations(parameters))
+
+    def describe(self) -> list[tuple[tuple[Any, ...], str]]:
+        names, first = self.columns.names, self._bands[0]
+        phrase = f"Gaussian process, {first.kernel.label} kernel, mean of {first.basis.label}"
+        blocks = [(tuple(names[position] for position in band.positions), phrase) for band in self._bands]
+        return blocks + [(names[-len(self._times) :], "each row's own times, not modelled")] * bool(
+            self.own_times
+        )
+
+    def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
+        rows: dict[tuple[Any, str], Tensor] = {}
+        for band, process in self._each_band(parameters):
+            rows[None, f"{band.name} sd"] = process.variance.sqrt()
+            rows[None, f"{band.name} length scale" + " (days)" * are_dates(self._times)] = (
+                process.length_scale
+            )
+            rows[None, f"{band.name} noise sd"] = process.noise.sqrt()
+        means = self.means(parameters)
+        modelled = sorted(position for band in self._bands for position in band.positions)
+        return rows | {(self.columns.names[position], "mean"): means[:, position] for position in modelled}
+
+
+def _joined(processes: list[Process]) -> Parameters:
+    return {name: torch.stack([getattr(each, name) for each in processes], 1) for name in Process._fields}
