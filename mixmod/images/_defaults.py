@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mixmod import inference as algorithms
 from mixmod._core.algorithm import Algorithm
 from mixmod._core.component import Component
 from mixmod._errors import MixmodWarning, check_integer, warn
@@ -15,11 +14,14 @@ from mixmod._mixture import Mixture
 from mixmod.images._bands import common_bands
 from mixmod.images._image_mixture import ImageMixture
 from mixmod.images._layers import Layers, as_layers
+from mixmod.inference import Consensus, Search, Splitting
 from mixmod.models import Gaussian, StudentT
 
 _N_PRINCIPAL = 4
 _DEGREES_OF_FREEDOM = 4.0
 _SAMPLE_PIXELS = 30_000
+_SPLITTING_PIXELS = 1000
+_UNMARKED_WEIGHT = 0.1
 _MANY_BANDS = 20
 _N_SUBSETS = 25
 _SUBSET_SIZE = 30
@@ -97,12 +99,12 @@ def _cluster_counts(n_components: Any, n_marks: int) -> list[int] | None:
     if isinstance(n_components, str):
         if n_components != "auto":
             raise ValueError(f"n_components must be a number, a range or 'auto', not {n_components!r}")
+        if n_marks:
+            raise ValueError("'auto' cannot keep to marks; give a number of clusters, a range, or neither")
         return None
     if n_components is None:
         if n_marks < 2:
-            raise ValueError(
-                "give the number of clusters (n_components, or -k), or at least two different marks"
-            )
+            raise ValueError("give the number of clusters (n_components, or -k), or at least two marks")
         return [n_marks]
     asked = n_components if isinstance(n_components, Iterable) else [n_components]
     counts = sorted({check_integer("n_components", count) for count in asked})
@@ -116,18 +118,22 @@ def _cluster_counts(n_components: Any, n_marks: int) -> list[int] | None:
 
 
 def _clusterer(mixture: Mixture, counts: list[int] | None, n_marks: int, n_bands: int) -> ImageMixture:
-    """In many bands, the likelihood gains most by modelling noise, and the clusters stop following the scene."""
+    """A model of all pixels. In many bands, the likelihood would gain most by ignoring the land cover."""
     n_principal = None
     if mixture.component is None:
-        mixture.component = StudentT("VVV", df=_DEGREES_OF_FREEDOM)
+        # Heavy tails absorb mixed pixels. Splitting tests the tails, so there they must be fitted.
+        mixture.component = StudentT("VVV", df="free" if counts is None else _DEGREES_OF_FREEDOM)
         n_principal = _N_PRINCIPAL if n_bands > _N_PRINCIPAL else None
-    mixture.n_components = max(n_marks, 1) if counts is None else counts[0]
+    if n_marks:
+        mixture.unlabelled_weight = _UNMARKED_WEIGHT
     estimator: Any = mixture
     if counts is None:
-        if not isinstance(mixture.inference, algorithms.Splitting):
-            mixture.inference = algorithms.Splitting(mixture.inference or algorithms.EM())
-    elif len(counts) > 1:
-        estimator = algorithms.Search(mixture, {"n_components": counts})
+        if not isinstance(mixture.inference, Splitting):
+            mixture.inference = Splitting(mixture.inference, subsample=_SPLITTING_PIXELS)
+    elif len(counts) == 1:
+        mixture.n_components = counts[0]
+    else:
+        estimator = Search(mixture, {"n_components": counts})
     return ImageMixture(estimator, n_principal=n_principal, max_pixels=_SAMPLE_PIXELS)
 
 
@@ -136,11 +142,10 @@ def _classifiers(mixture: Mixture, n_bands: int) -> list[ImageMixture]:
     free, shared = (clone(mixture).set_params(component=Gaussian(name)) for name in ("VVV", "EEE"))
     if n_bands < _MANY_BANDS:
         return [ImageMixture(each, max_pixels=0) for each in (free, shared)]
-    consensus = algorithms.Consensus(
+    consensus = Consensus(
         shared,
         n_subsets=_N_SUBSETS,
         subset_size=min(_SUBSET_SIZE, n_bands // 2),
-        random_state=mixture.random_state,
     )
     return [ImageMixture(clone(consensus), normalise=each, max_pixels=0) for each in ("unit", None)]
 
@@ -154,7 +159,7 @@ def _best_on_held_out(
 
 
 def _held_out_error(model: ImageMixture, pixels: np.ndarray, numbers: np.ndarray) -> float:
-    """The mean error over marks, when the upper half of each is fitted and the lower labelled, and the reverse.
+    """The mean error over marks on the lower half of each when the upper is fitted, and the reverse.
 
     Neighbouring pixels are nearly copies, so a random half would flatter every model.
     """

@@ -125,14 +125,14 @@ class ImageMixture(Persistent):
                 delattr(self, name)
             self.estimator_, self._preprocessing = estimator, preprocessing
             self._bands = Bands.of(given[0].raster, pool.rasters[0])
-            self.n_components_, self.marks_ = int(estimator.n_components_), numbers
+            self.n_components_, self.marks_ = int(_winner(estimator).n_components_), numbers
             self.names_ = mark_names + [f"cluster {k}" for k in range(len(numbers), self.n_components_)]
             self.n_pixels_, self.n_fitted_pixels_ = pool.n_rows, len(table)
 
         try:
             estimator.fit(table, labels=labels)
         except KeyboardInterrupt:
-            if hasattr(estimator, "n_components_"):
+            if hasattr(_winner(estimator), "n_components_"):
                 adopt()
             raise
         adopt()
@@ -192,16 +192,16 @@ class ImageMixture(Persistent):
             rows = [[name, f"{count:,}", f"{count / self.counts_.sum():.1%}"] for name, count in sizes]
             grids["Clusters in the maps"] = Grid(["cluster", "pixels", "share"], rows)
         own = Summary(f"Images in {counted(self.n_components_, 'cluster')}", self._facts(), grids=grids)
-        return Text(f"{own.text()}\n\n{self.estimator_.summary()}")
+        return Text(f"{own.text()}\n\n{_winner(self.estimator_).summary()}")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model with its preprocessing for `mixmod.load`. An earlier file is replaced only on success."""
+        """Write the fitted model for `mixmod.load`. An earlier file is replaced only on success."""
         self._check_fitted()
         save(self, path)
 
     @property
     def log_likelihood_(self) -> float:
-        return float(getattr(self.estimator_, "best_", self.estimator_).log_likelihood_)
+        return float(_winner(self.estimator_).log_likelihood_)
 
     @property
     def bands_(self) -> np.ndarray:
@@ -242,7 +242,7 @@ class ImageMixture(Persistent):
                 raise ValueError("max_pixels=0 fits the marked pixels alone, but there are none; pass marks")
             return rows, None
         for name, value in self.estimator.get_params().items():
-            is_fixed = name.endswith("n_components") and not hasattr(self.estimator, "param_grid")
+            is_fixed = name.endswith("n_components") and not hasattr(self.estimator, "grid")
             if is_fixed and isinstance(value, int) and value < len(numbers):
                 raise ValueError(f"{len(numbers)} marks need at least as many clusters, not {value}")
         labels = np.full(pool.n_rows if rows is None else len(rows), -1)
@@ -263,7 +263,7 @@ class ImageMixture(Persistent):
             block = np.asarray(table.read(slice(first, first + step)), dtype=np.float64)[:, columns]
             for row, column in np.argwhere(np.isinf(block))[:1]:
                 raise ValueError(
-                    f"X is infinite in row {first + row}, column {columns[column]}; use NaN for a missing cell"
+                    f"X is infinite in row {first + row}, column {columns[column]}; use NaN for missing cells"
                 )
             yield block
 
@@ -326,3 +326,7 @@ class ImageMixture(Persistent):
         if state:
             self._bands, self._preprocessing = Bands(**state.pop("bands")), state.pop("preprocessing")
             super()._restore(state)
+
+
+def _winner(estimator: Any) -> Any:
+    return getattr(estimator, "best_", estimator)

@@ -59,7 +59,7 @@ def _per_image(what: str, given: Any, count: int) -> list[Any]:
     layers = list(given) if is_list else [given]
     if len(layers) != count:
         raise ValueError(
-            f"there are {count} image(s) but {what} for {len(layers)}; give a list with an array or None for each"
+            f"there are {count} image(s) but {what} for {len(layers)}; list an array or None for each"
         )
     return layers
 

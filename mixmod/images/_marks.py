@@ -29,9 +29,7 @@ def name_marks(
         )
     if len(lost):
         affected = listing(texts[cluster] for cluster in as_clusters(np.unique(lost), numbers))
-        warn(
-            f"{len(lost):,} marked pixel(s) are masked or have no data, and are not used; they are in {affected}"
-        )
+        warn(f"{len(lost):,} marked pixel(s) of {affected} are masked or have no data, and are not used")
     return numbers, texts
 
 
