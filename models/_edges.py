@@ -20,7 +20,7 @@ def blurred(weights: Tensor) -> Tensor:
 def collapse_findings(flat: Tensor, constant: Tensor, names: Sequence[Any], cause: str) -> list[Finding]:
     """Findings for the clusters and columns (K, d) of no spread.
 
-    A column that is ``constant`` (d,) over all rows, for the given ``cause``, says nothing against any cluster.
+    A column that is ``constant`` (d,) over all rows says nothing against any cluster. ``cause`` words that.
     """
 
     def named(marked: Tensor) -> str:

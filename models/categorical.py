@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from mixmod._core.batch import Batch
 from mixmod._core.columns import Columns
-from mixmod._core.component import Ability, Prior, Scores
+from mixmod._core.component import Ability, Finding, Prior, Scores
 from mixmod._core.statistics import Parameters, Statistics
 from mixmod.models._independent import Independent, Terms, ratio
 
@@ -121,6 +121,17 @@ class Categorical(Independent):
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         otherwise = None if previous is None else previous["probabilities"]
         return {"probabilities": self._shares(statistics["sums"], otherwise)}
+
+    def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
+        columns = zip(self.columns.names, self._sizes, self.columns.count.tolist(), strict=True)
+        return [
+            Finding(
+                f"column {name!r} has {size:,} levels in {count:,.0f} rows, too many to learn from; leave it "
+                "out if it is an identifier, or convert it if it holds numbers"
+            )
+            for name, size, count in columns
+            if 2 * _FEW_LEVELS < size <= count < 2 * size
+        ]
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         return {"probabilities": self._shares(parameters["probabilities"].clamp(min=0))}

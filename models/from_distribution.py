@@ -123,6 +123,8 @@ class FromDistribution(Component):
                     self.refuse_cells(batch, wrong, reason)
 
     def lacks(self, ability: Ability) -> str | None:
+        if not hasattr(self, "_form"):  # The other answers depend on the columns.
+            return super().lacks(ability) if ability == "additive" else None
         form = self._form
         if ability == "sample" and not form.can(lambda example: _draw(example, 0)):
             return f"{form.name} cannot be sampled; add a sample method to it, or use EM"

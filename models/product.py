@@ -127,6 +127,8 @@ class Product(Component):
             block.component.check(batch.select(block.positions))
 
     def lacks(self, ability: Ability) -> str | None:
+        if not hasattr(self, "_bound"):  # The answers depend on the columns.
+            return None
         reasons = [
             f"in the block of {listing(block.component.columns.names)}, {reason}"
             for block in self._bound

@@ -1,6 +1,7 @@
 """Between the user's cells and numbers: the columns and levels frozen at fit."""
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ class Encoding:
         if self.dtypes is None:
             return np.column_stack(columns)
         typed = [_as_type(column, dtype) for column, dtype in zip(columns, self.dtypes, strict=True)]
-        return pd.concat(typed, axis=1).set_axis(list(self.names), axis=1)
+        return pd.concat(typed, axis=1).set_axis(pd.Index(self.names), axis=1)
 
     def fill(self, original: np.ndarray | pd.DataFrame, values: np.ndarray) -> np.ndarray | pd.DataFrame:
         """A copy of ``original``, in these columns, with only its missing cells taken from ``values``."""
@@ -91,7 +92,9 @@ class Encoding:
         for position, (_, column) in enumerate(original.items()):
             missing = column.isna().to_numpy()
             if missing.any():
-                cells = column.to_numpy(dtype=object, copy=True)
+                # Objects keep every observed cell exact, but plain floats have no need of them.
+                is_plain = column.dtype == np.float64 and self.levels[position] is None
+                cells = column.to_numpy(dtype=np.float64 if is_plain else object, copy=True)
                 cells[missing] = self._cells(position, values[missing, position])
                 # A column with no value at all has no type of its own to keep.
                 dtype = self.dtypes[position] if missing.all() and self.dtypes else column.dtype
@@ -100,7 +103,11 @@ class Encoding:
 
     def _cells(self, position: int, values: np.ndarray) -> np.ndarray:
         levels = self.levels[position]
-        return values if levels is None else pd.Series(levels).to_numpy()[values.astype(np.intp)]
+        if levels is None:
+            return values
+        # Levels of several types stay objects, so that 1 beside 2.5 does not become 1.0.
+        dtype = object if len(set(map(type, levels))) > 1 else None
+        return pd.Series(levels, dtype=dtype).to_numpy()[values.astype(np.intp)]
 
 
 def _as_type(cells: np.ndarray, dtype: Any) -> pd.Series:
@@ -112,8 +119,10 @@ def _as_type(cells: np.ndarray, dtype: Any) -> pd.Series:
         cells = cells.astype(np.float64) >= 0.5
     elif types.is_integer_dtype(dtype):
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-        whole = [
-            min(max(round(cell), limits.min), limits.max) for cell in cells.tolist()
-        ]  # Python integers, so that observed cells above 2**53 stay exact.
-        return pd.Series(whole, dtype=dtype)
+        # Python integers, so that observed cells above 2**53 stay exact.
+        low, high = int(limits.min), int(limits.max)
+        return pd.Series([min(max(round(cell), low), high) for cell in cells.tolist()], dtype=dtype)
+    elif getattr(dtype, "type", None) is Decimal:
+        places = dtype.pyarrow_dtype.scale
+        return pd.Series([round(Decimal(cell), places) for cell in cells.tolist()], dtype=dtype)
     return pd.Series(cells, dtype=object if cells.dtype == object else None).astype(dtype)

@@ -7,7 +7,6 @@ L-BFGS. PyTorch's optimiser would give them one line search, which one cluster's
 import math
 from collections import deque
 from collections.abc import Callable, Mapping
-from functools import partial
 
 import numpy as np
 import torch
@@ -47,20 +46,18 @@ def ascend_rows(
     domains: Domains,
 ) -> Parameters:
     """`ascend` for a component's ``log_density`` on rows ``x``."""
+
+    def on(rows: Tensor, weights: Tensor, start: Parameters) -> Parameters:
+        return ascend(lambda parameters: log_density(parameters, rows), weights, start, domains)
+
     if log_density(start, x).isfinite().all():
-        return ascend(partial(_on_rows, log_density, x), weights, start, domains)
+        return on(x, weights, start)
     # An overflow spoils a gradient even at a weight of zero, so each cluster sees its own rows alone.
-    fits = []
-    for cluster, own in enumerate(weights.T):
-        alone = {name: value[cluster, None] for name, value in start.items()}
-        fits.append(ascend(partial(_on_rows, log_density, x[own > 0]), own[own > 0, None], alone, domains))
+    fits = [
+        on(x[own > 0], own[own > 0, None], {name: value[cluster, None] for name, value in start.items()})
+        for cluster, own in enumerate(weights.T)
+    ]
     return {name: torch.cat([fit[name] for fit in fits]) for name in start}
-
-
-def _on_rows(
-    log_density: Callable[[Parameters, Tensor], Tensor], x: Tensor, parameters: Parameters
-) -> Tensor:
-    return log_density(parameters, x)
 
 
 def ascend(
