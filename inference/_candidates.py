@@ -1,8 +1,8 @@
 """One candidate of a search: fitting it, and scoring it by every criterion."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
@@ -17,6 +17,18 @@ from mixmod._mixture import Mixture
 Fold = tuple[np.ndarray, np.ndarray]
 
 
+class Entry(NamedTuple):
+    """A candidate to fit, and whether to give it only a quick first look."""
+
+    candidate: Mixture
+    screened: bool
+
+
+def can_screen(candidate: Mixture) -> bool:
+    """Whether the number of starts was left to us, and would be more than one."""
+    return candidate.n_init == "auto" and isinstance(candidate.init, str) and candidate.n_components != 1
+
+
 @dataclass(frozen=True)
 class Trial:
     """A fitted candidate and its scores by name, or the error that stopped it."""
@@ -24,6 +36,7 @@ class Trial:
     mixture: Mixture | None = None
     scores: dict[str, Any] = field(default_factory=dict)
     error: str = ""
+    screened: bool = False
 
     @property
     def status(self) -> str:
@@ -41,12 +54,16 @@ class Examiner:
     constraints: Any
     folds: list[Fold]
 
-    def __call__(self, table: Table, candidate: Mixture) -> Trial:
+    def __call__(self, table: Table, entry: Entry) -> Trial:
+        candidate = clone(entry.candidate).set_params(n_init=1) if entry.screened else entry.candidate
+        return replace(self._examine(candidate, table), screened=entry.screened)
+
+    def _examine(self, candidate: Mixture, table: Table) -> Trial:
         try:
-            mixture = self._fit(candidate, table, self.weights)
+            mixture = self._fit(candidate, table, self.weights, gives_up=True)
             totals, size = mixture._totals(table, self.weights), mixture.n_parameters_
             scores = {"bic": totals.bic(size), "icl": totals.icl(size), "aic": totals.aic(size)}
-            if self.folds:
+            if self.folds and not mixture.degenerate_:
                 scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
         except (ValueError, *NUMERICAL_FAILURES) as error:
             return Trial(error=str(error))
@@ -56,16 +73,18 @@ class Examiner:
         facts = {"log_likelihood": totals.log_likelihood, "n_parameters": size}
         return Trial(mixture, {**scores, **facts, "converged": mixture.converged_})
 
-    def _fit(self, candidate: Mixture, table: Table, weights: np.ndarray | None) -> Mixture:
-        return clone(candidate).fit(
-            table, sample_weight=weights, labels=self.labels, constraints=self.constraints
-        )
+    def _fit(self, candidate: Mixture, table: Table, weights: np.ndarray | None, gives_up: bool) -> Mixture:
+        mixture = clone(candidate)
+        mixture._gives_up = gives_up
+        mixture.fit(table, sample_weight=weights, labels=self.labels, constraints=self.constraints)
+        del mixture._gives_up
+        return mixture
 
     def _held_out_mean(self, candidate: Mixture, table: Table) -> float:
         """A row is held out by a weight of zero, so labels, constraints and Dask chunks keep their rows."""
         weights = np.ones(table.n_rows) if self.weights is None else self.weights
         totals = [
-            self._fit(candidate, table, weights * train)._totals(table, weights * test)
+            self._fit(candidate, table, weights * train, gives_up=False)._totals(table, weights * test)
             for train, test in self.folds
         ]
         return sum(fold.log_likelihood for fold in totals) / sum(fold.weight for fold in totals)

@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn import config_context
 from sklearn.base import DensityMixin, clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import ParameterGrid
@@ -14,19 +12,19 @@ from sklearn.utils import Tags
 
 from mixmod._core import inputs
 from mixmod._core.cube import shaped_like
-from mixmod._core.parallel import Outcome, replay, spread
+from mixmod._core.parallel import replay, spread
 from mixmod._core.persistent import Persistent
 from mixmod._core.table import as_table
 from mixmod._errors import listing, warn
 from mixmod._mixture import Mixture
 from mixmod._model_file import save
-from mixmod.inference._candidates import Examiner, Trial, make_folds
+from mixmod.inference._candidates import Entry, Examiner, can_screen, make_folds
+from mixmod.inference._standings import CRITERIA, Standings
 
 if TYPE_CHECKING:
     from mixmod._constraints import Constraints
 
-_CRITERIA = ("bic", "icl", "aic", "held_out")
-_STATUSES = ("ok", "degenerate", "failed")
+_MOST_WITHOUT_SCREENING = 20
 
 
 class Search(DensityMixin, Persistent):
@@ -34,6 +32,10 @@ class Search(DensityMixin, Persistent):
 
     A candidate that fails, or whose fit is degenerate, is listed in ``results_`` and never wins.
     Only the winner's warnings are shown.
+
+    With more than 20 candidates and ``n_init="auto"``, each is first screened from one start. The
+    leaders, and their neighbours in ``n_components``, are then fitted in full. A number as
+    ``n_init`` gives every candidate that many starts instead.
 
     Args:
         estimator: the `Mixture` whose settings vary. Its ``random_state`` seeds the search.
@@ -51,7 +53,8 @@ class Search(DensityMixin, Persistent):
         best_params_: its settings from the grid.
         results_: a frame with one row for each candidate, best first: the grid's keys, ``status``
             (``"ok"``, ``"degenerate"`` or ``"failed"``), the criteria, ``log_likelihood``,
-            ``n_parameters``, ``converged``, and its warnings or error as ``message``.
+            ``n_parameters``, ``converged``, ``screened`` (true if it had only that first fit), and
+            its warnings or error as ``message``.
         labels_: the winner's.
 
     Example:
@@ -88,8 +91,8 @@ class Search(DensityMixin, Persistent):
         Raises:
             ValueError: no candidate has a healthy fit.
         """
-        if self.criterion not in _CRITERIA:
-            raise ValueError(f"criterion must be one of {listing(_CRITERIA)}, not {self.criterion!r}")
+        if self.criterion not in CRITERIA:
+            raise ValueError(f"criterion must be one of {listing(CRITERIA)}, not {self.criterion!r}")
         settings = _settings(self.grid)
         candidates = [_candidate(self.estimator, setting) for setting in settings]
         table = as_table(X).resident()
@@ -98,18 +101,19 @@ class Search(DensityMixin, Persistent):
         if self.criterion == "held_out":
             folds = make_folds(self.cv, table.n_rows, weights, self.estimator.random_state)
         examiner = Examiner(weights, labels, constraints, folds)
-        standings = _Standings(self.criterion, settings)
-        try:
-            outcomes = spread(
-                examiner,
-                table,
-                candidates,
-                n_jobs=self.n_jobs,
-                progress=self.estimator.progress,
-                noun="model",
-            )
-            for index, outcome in enumerate(outcomes):
+        standings = Standings(self.criterion, settings)
+
+        def examine(entries: dict[int, Entry]) -> None:
+            progress = self.estimator.progress
+            outcomes = spread(examiner, table, [*entries.values()], n_jobs=self.n_jobs, progress=progress)
+            for index, outcome in zip(entries, outcomes, strict=True):
                 standings.enter(index, outcome)
+
+        try:
+            is_large = len(candidates) > _MOST_WITHOUT_SCREENING
+            examine({i: Entry(each, is_large and can_screen(each)) for i, each in enumerate(candidates)})
+            while contenders := standings.screened_contenders():
+                examine({index: Entry(candidates[index], screened=False) for index in contenders})
         except KeyboardInterrupt:
             if standings.leader is not None:
                 self._keep(standings, X)
@@ -118,7 +122,7 @@ class Search(DensityMixin, Persistent):
         self._keep(standings, X)
         return self
 
-    def _keep(self, standings: "_Standings", X: Any) -> None:
+    def _keep(self, standings: Standings, X: Any) -> None:
         results = standings.table()
         if standings.leader is None:
             reasons = results["message"].unique()
@@ -155,6 +159,13 @@ class Search(DensityMixin, Persistent):
         """The winner's `Mixture.score`."""
         return self._winner.score(X, y, sample_weight)
 
+    def summary(self) -> str:
+        """The winner's `Mixture.summary`, and the candidates that came closest."""
+        from mixmod._summary import summarise
+
+        self._winner._check_fitted()
+        return summarise(self)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the winner and ``results_`` for `mixmod.load`. An earlier file is replaced only on success."""
         self._winner._check_fitted()
@@ -187,36 +198,6 @@ class Search(DensityMixin, Persistent):
         return tags
 
 
-class _Standings:
-    """Every candidate's scores so far, and the leader's fit. The others' fits are let go."""
-
-    def __init__(self, criterion: str, settings: list[dict[str, Any]]) -> None:
-        self.criterion, self.settings = criterion, settings
-        self.rows: dict[int, dict[str, Any]] = {}
-        self.leader: tuple[int, Outcome[Trial]] | None = None
-
-    def enter(self, index: int, outcome: Outcome[Trial]) -> None:
-        trial = outcome.value
-        message = trial.error or "; ".join(dict.fromkeys(text for text, _ in outcome.warnings))
-        self.rows[index] = {"status": trial.status, **trial.scores, "message": message}
-        if trial.status == "ok" and (self.leader is None or self._rank(index) <= self._rank(self.leader[0])):
-            self.leader = index, outcome
-
-    def _rank(self, index: int) -> tuple[int, float, int]:
-        row = self.rows[index]
-        # Structures that coincide, as with one cluster, differ by rounding. The first listed wins.
-        return _STATUSES.index(row["status"]), float(f"{row.get(self.criterion, 0):.10g}"), index
-
-    def table(self) -> pd.DataFrame:
-        order = sorted(self.rows, key=self._rank)
-        keys = dict.fromkeys(key for setting in self.settings for key in setting)
-        criteria = [name for name in _CRITERIA if name != "held_out" or name == self.criterion]
-        columns = [*keys, "status", *criteria, "log_likelihood", "n_parameters", "converged", "message"]
-        rows = [{key: _cell(value) for key, value in self.settings[i].items()} | self.rows[i] for i in order]
-        results = pd.DataFrame(rows, index=order, columns=columns)
-        return results.astype({"n_parameters": "Int64"}).assign(converged=results["converged"].eq(True))
-
-
 def _settings(grid: Any) -> list[dict[str, Any]]:
     grids = [grid] if isinstance(grid, Mapping) else grid
     if not isinstance(grids, Sequence) or not grids or not all(isinstance(each, Mapping) for each in grids):
@@ -240,11 +221,3 @@ def _candidate(estimator: Any, setting: dict[str, Any]) -> Mixture:
     if candidate.checkpoint is not None:
         raise ValueError("the candidates of a Search cannot share one checkpoint; set checkpoint=None")
     return candidate
-
-
-def _cell(value: Any) -> Any:
-    """A setting as a number or as one line of text. A component is spelt out, defaults included."""
-    if value is None or pd.api.types.is_scalar(value):
-        return value
-    with config_context(print_changed_only=False):
-        return " ".join(repr(value).split())
