@@ -1,28 +1,32 @@
 """Component distributions. Each describes all K clusters, and works with any algorithm."""
 
-from importlib import import_module
-from typing import Any
-
+from mixmod.models._covariance.block_diagonal import BlockDiagonal
 from mixmod.models._covariance.factors import Factors
+from mixmod.models._process_curves import Curves, process_curves
+from mixmod.models.categorical import Categorical
 from mixmod.models.factor_analyser import FactorAnalyser
+from mixmod.models.from_distribution import FromDistribution
+from mixmod.models.gamma import Gamma
 from mixmod.models.gaussian import Gaussian
+from mixmod.models.gaussian_process import GaussianProcess
+from mixmod.models.poisson import Poisson
+from mixmod.models.product import Product
+from mixmod.models.spatial_median import SpatialMedian
 from mixmod.models.student_t import StudentT
 
-__all__ = ["FactorAnalyser", "Factors", "Gaussian", "StudentT"]
-
-_HOMES = {
-    "Poisson": "poisson",
-    "Categorical": "categorical",
-    "Gamma": "gamma",
-    "Product": "product",
-    "FromDistribution": "from_distribution",
-    "SpatialMedian": "spatial_median",
-    "GaussianProcess": "gaussian_process",
-    "BlockDiagonal": "_covariance.block_diagonal",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"mixmod.models.{_HOMES[name]}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "BlockDiagonal",
+    "Categorical",
+    "Curves",
+    "FactorAnalyser",
+    "Factors",
+    "FromDistribution",
+    "Gamma",
+    "Gaussian",
+    "GaussianProcess",
+    "Poisson",
+    "Product",
+    "SpatialMedian",
+    "StudentT",
+    "process_curves",
+]

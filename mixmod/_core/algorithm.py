@@ -101,12 +101,14 @@ class Algorithm(Persistent):
     def solve(self, problem: Problem) -> Result:
         """A short run from each start, then the best of them to convergence."""
         results = []
-        for model in self._promising(problem)[:_LONG_RUNS]:
+        for model, history in self._trials(problem)[:_LONG_RUNS]:
             try:
                 results.append(self.run(problem, model))
             except NUMERICAL_FAILURES as error:
                 failure = error
                 continue
+            if len(history) + len(results[-1].history) <= self.max_iter:
+                results[-1].history[:0] = history
             if results[-1]._rank[0]:
                 break
         if not results:
@@ -124,9 +126,13 @@ class Algorithm(Persistent):
 
     def _promising(self, problem: Problem) -> list[Model]:
         """The starts after short runs on a sample, best first, without the degenerate if possible."""
+        return [model for model, _ in self._trials(problem)]
+
+    def _trials(self, problem: Problem) -> list[tuple[Model, list[float]]]:
+        """`_promising`, each with its history if the sample was all of the data."""
         starts = problem.starts()
         if len(starts) == 1:
-            return starts
+            return [(starts[0], [])]
         # Constraints tie rows together, so a sample of rows would be a different problem.
         trial = problem._on(problem._sample) if problem._links is None else problem
         results: list[Result] = []
@@ -138,7 +144,10 @@ class Algorithm(Persistent):
             results.sort(key=lambda result: result._rank, reverse=True)
             problem._monitor.trial(done, len(starts), results[0].state.model)
         healthy = [result for result in results if result._rank[0]]
-        return [result.state.model for result in healthy or results[:1]] or starts[:1]
+        kept = [
+            (each.state.model, each.history if trial is problem else []) for each in healthy or results[:1]
+        ]
+        return kept or [(starts[0], [])]
 
     def _iterate(
         self, problem: Problem, model: Model, tol: float, max_iter: int, watched: bool = False

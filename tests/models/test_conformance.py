@@ -2,6 +2,7 @@
 
 import densities
 import pytest
+from families import CASES as TABLE_CASES
 from synthetic import blobs
 
 from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT
@@ -18,6 +19,7 @@ CASES = [
     *((Gaussian(name), LIGHT, densities.elliptical) for name in EIGEN),
     *((FactorAnalyser(2, name), LIGHT, densities.elliptical) for name in FACTOR),
     *((StudentT(each, DFS[i % 3]), HEAVY, densities.elliptical) for i, each in enumerate(STRUCTURES)),
+    *TABLE_CASES,
 ]
 
 
