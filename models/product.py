@@ -104,6 +104,7 @@ class Product(Component):
             bound._bound.append(_Block(label, positions, component.bind(own)))
         parts = [block.component for block in bound._bound]
         bound.needs_equal_weights = any(part.needs_equal_weights for part in parts)
+        bound.resists_outliers = all(part.resists_outliers for part in parts)
         bound.default_inference = max(
             (part.default_inference for part in parts), key=("EM", "AECM", "CEM").index
         )
@@ -296,6 +297,13 @@ class Product(Component):
             return tall
 
         return self._side_by_side(columns)
+
+    def _covariance_blocks(self, parameters: Parameters) -> list[tuple[tuple[Any, ...], Tensor]]:
+        return [
+            each
+            for block in self._bound
+            for each in block.component._covariance_blocks(block.own(parameters))
+        ]
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
         return [line for block in self._bound for line in block.component.describe()]

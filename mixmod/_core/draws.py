@@ -131,15 +131,11 @@ def intervals(component: Component, model: Model, draws: Draws, level: float) ->
 def _quantities(component: Component, model: Model) -> dict[tuple[Any, str], Tensor]:
     """What a reader of the fit wants to know, each (K,), by (column name, quantity)."""
     found = {(None, "weight"): model.weights, **component.profile(model.parameters)}
-    names = component.columns.names
-    if len(names) > _MOST_CORRELATED_COLUMNS:
+    if len(component.columns) > _MOST_CORRELATED_COLUMNS:
         return found
-    try:
-        covariances = component.covariances(model.parameters)
-    except AttributeError:
-        return found
-    spreads = covariances.diagonal(dim1=1, dim2=2).sqrt()
-    correlations = covariances / (spreads[:, :, None] * spreads[:, None, :])
-    for first, second in correlations.any(0).triu(1).nonzero().tolist():
-        found[names[first], f"corr({names[second]!r})"] = correlations[:, first, second]
+    for names, covariances in component._covariance_blocks(model.parameters):
+        spreads = covariances.diagonal(dim1=1, dim2=2).sqrt()
+        correlations = covariances / (spreads[:, :, None] * spreads[:, None, :])
+        for first, second in correlations.any(0).triu(1).nonzero().tolist():
+            found[names[first], f"corr({names[second]!r})"] = correlations[:, first, second]
     return found
