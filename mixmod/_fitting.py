@@ -71,6 +71,7 @@ def _solve(
     table: Table,
     sample_weight: Any,
 ) -> None:
+    problem._gives_up = mixture._gives_up
     earlier = _earlier_fit(mixture, problem, encoding)
     if earlier is not None:
         problem._init = earlier._model.to(problem._data.layout.device)
@@ -95,7 +96,10 @@ def _solve(
         mixture.save(mixture.checkpoint)
     for finding in result.findings:
         warn(finding.message)
-    if not result.converged and getattr(algorithm, "tol", 0) > 0:
+    if (
+        not (result.converged or (mixture._gives_up and mixture.degenerate_))
+        and getattr(algorithm, "tol", 0) > 0
+    ):
         message = (
             f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise max_iter"
         )
@@ -212,7 +216,7 @@ def _finish(
     else:
         mixture.log_likelihood_ = result.state.objective
     if not data.is_local:  # Lazy labels should not hold the workers' copy of the rows for ever.
-        data = table.data(encoding, data.marks, data.layout, report=False)
+        data = table.checked().data(encoding, data.marks, data.layout, report=False)
     mixture.labels_ = most_likely(problem.component, model, data, problem._links)
     if problem._is_additive and result.state.expectation.component is problem.component:
         mixture._stream = {

@@ -295,6 +295,8 @@ class Mixture(DensityMixin, Persistent):
     _encoding: Encoding
     #: The statistics of the rows so far, for `partial_fit` to add to.
     _stream: dict[str, Any] | None = None
+    #: Set by `Search` while it fits a candidate; see `Problem`.
+    _gives_up = False
 
     def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

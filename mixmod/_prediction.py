@@ -10,6 +10,7 @@ from torch import Tensor
 from mixmod._core.batch import Batch
 from mixmod._core.component import Component
 from mixmod._core.data import Data
+from mixmod._core.draws import unstack
 from mixmod._core.posterior import Model, block_rng, draw_labels, joint_scorer, normalise, weighted_total
 from mixmod._core.statistics import Statistics
 from mixmod._errors import check_integer
@@ -90,11 +91,8 @@ def plausible_models(model: Model, draws: dict[str, np.ndarray] | None, count: i
     check_integer("n_draws", count)
     if draws is None:
         return [model] * count
-    models = []
-    for index in np.linspace(0, len(draws["weights"]) - 1, count).round().astype(int):
-        values = {name: torch.tensor(chain[index]).to(model.weights) for name, chain in draws.items()}
-        models.append(Model(values.pop("weights"), values))
-    return models
+    chosen = np.linspace(0, len(draws["weights"]) - 1, count).round().astype(int)
+    return list(unstack({name: chain[chosen] for name, chain in draws.items()}, model.weights))
 
 
 def check_model(component: Component, model: Model, n_components: int) -> None:

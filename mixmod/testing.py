@@ -110,7 +110,7 @@ class _Suite:
 
     def with_gaps(self, rows: Any) -> Any:
         """Some rows wholly missing and, if the component allows it, 15% of the other cells."""
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(1)  # Not the stream that drew a sample's labels.
         gaps = (rng.random(rows.shape) < 0.15) & (self.bound.lacks("missing") is None)
         gaps[5::50] = True
         return rows.mask(gaps) if isinstance(rows, pd.DataFrame) else np.where(gaps, np.nan, rows)

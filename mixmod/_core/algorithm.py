@@ -15,6 +15,7 @@ from mixmod._errors import check_integer, check_number
 NUMERICAL_FAILURES = (FitFailure, torch.linalg.LinAlgError)
 
 _SHORT_TOL = 1e-4
+_CHECKS = (1, 4, 16, 32, 64, 128, 256, 512)  # The iterations after which a run may be given up.
 _LONG_RUNS = 4  # How many of the best starts may turn out degenerate before giving up.
 
 
@@ -174,6 +175,10 @@ class Algorithm(Persistent):
             history.append(state.objective)
             if watched:
                 problem._monitor.iteration(type(self).__name__, state.model, history)
+            # A collapsed cluster does not recover, and such a run can crawl on to max_iter.
+            due = problem._gives_up and len(history) in _CHECKS and not converged
+            if due and any(finding.degenerate for finding in problem.diagnose(state.expectation)):
+                break
         if state.expectation.component is not problem.component:  # A cycle's statistics are partial.
             state = State(problem.expect(state.model), state.memory)
         return Result(state, history, converged, findings + problem.diagnose(state.expectation))

@@ -9,7 +9,7 @@ from torch import Tensor
 from mixmod._core.batch import Batch
 from mixmod._core.component import Component, Scores
 from mixmod._core.data import Data
-from mixmod._core.posterior import Model, Rule, draw_labels, joint_scorer, normalise, one_hot, weighted_total
+from mixmod._core.posterior import Model, Rule, draw_shares, joint_scorer, normalise, one_hot, weighted_total
 from mixmod._core.statistics import Statistics
 
 
@@ -74,7 +74,7 @@ def assign_rows(
         responsibilities, per_row = normalise(log_joint)
     if rule == "draw":
         assert rng is not None
-        responsibilities = one_hot(draw_labels(responsibilities, rng), n_components, log_joint.dtype)
+        responsibilities = draw_shares(responsibilities, batch.weights, rng)
     if linked is not None and batch.groups is not None:
         responsibilities = _impose(responsibilities, batch, linked)
         per_row = per_row.masked_fill(batch.groups >= 0, 0.0)

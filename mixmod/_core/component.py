@@ -285,6 +285,10 @@ class Component(Persistent):
         """(K, d, d), for elliptical families."""
         raise AttributeError(f"{type(self).__name__} has no covariance matrices; see parameters_")
 
+    def _covariance_blocks(self, parameters: Parameters) -> list[tuple[tuple[Any, ...], Tensor]]:
+        """The names and `covariances` of each group of columns that has them."""
+        return [(self.columns.names, self.covariances(parameters))] if self._defines("covariances") else []
+
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
         """How the columns are modelled: for each independent block, its names and a phrase."""
         return [(self.columns.names, repr(self))]

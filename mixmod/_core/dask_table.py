@@ -1,6 +1,5 @@
 """Dask arrays and frames as tables."""
 
-import sys
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 from mixmod._core.dask_data import DaskData, Part, gather_rows, opaque, tree_reduce
 from mixmod._core.data import Data, Layout, Marks
 from mixmod._core.encoding import Encoding
+from mixmod._core.parallel import active_client
 from mixmod._core.table import Table, check_shape, checked_frame
 
 _CHUNK_CELLS = 2**23
@@ -37,11 +37,8 @@ def distribute(source: Any) -> Any:
 
 
 def _workers() -> list[dict[str, Any]]:
-    try:
-        client = sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
-        return []
-    return list(client.scheduler_info(-1)["workers"].values())
+    client = active_client()
+    return [] if client is None else list(client.scheduler_info(-1)["workers"].values())
 
 
 class DaskTable(Table):

@@ -96,8 +96,8 @@ class Data:
         return Data(self.read, self.n_rows, self.marks, layout, self.keep)
 
     def marked(self, marks: Marks) -> "Data":
-        """The same rows with other marks, for a single use."""
-        return Data(self.read, self.n_rows, marks, self.layout, keep=False)
+        """The same rows with other marks."""
+        return Data(self.read, self.n_rows, marks, self.layout, self.keep)
 
     def batches(self) -> Iterator[Batch]:
         for first in range(0, self.n_rows, self.layout.block_size):

@@ -15,8 +15,11 @@ class Persistent(BaseEstimator):
     """
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
+        # When a result comes back from a worker, cloudpickle makes and discards an empty namesake.
+        has_body = bool(vars(cls).keys() - {"__module__", "__doc__", "__dict__", "__weakref__"})
         super().__init_subclass__(**kwargs)
-        KNOWN_CLASSES[cls.__module__, cls.__name__] = cls
+        if has_body or (cls.__module__, cls.__name__) not in KNOWN_CLASSES:
+            KNOWN_CLASSES[cls.__module__, cls.__name__] = cls
 
     def _export(self) -> dict[str, Any]:
         """The fitted state to save: by default, the public attributes that end in an underscore."""

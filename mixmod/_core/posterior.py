@@ -90,6 +90,16 @@ def draw_labels(responsibilities: Tensor, rng: np.random.Generator) -> Tensor:
     return (cumulative <= uniform[:, None] * cumulative[:, -1:]).sum(1)
 
 
+def draw_shares(responsibilities: Tensor, weights: Tensor | None, rng: np.random.Generator) -> Tensor:
+    """(n, K): each row's drawn label. A row of weight w draws w labels, as its copies would."""
+    if weights is None:
+        return one_hot(draw_labels(responsibilities, rng), responsibilities.shape[1], responsibilities.dtype)
+    copies = weights.ceil().clamp(1, 2**53).long().cpu().numpy()
+    chances = responsibilities.double().cpu().numpy()
+    counts = rng.multinomial(copies, chances / chances.sum(1, keepdims=True))
+    return torch.as_tensor(counts / copies[:, None]).to(responsibilities)
+
+
 def one_hot(labels: Tensor, n_components: int, dtype: torch.dtype = torch.float64) -> Tensor:
     """(n, K) indicators; a label of -1 gives a row of zeros."""
     return (torch.arange(n_components, device=labels.device)[:, None] == labels).to(dtype).T

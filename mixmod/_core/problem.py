@@ -79,6 +79,8 @@ class Problem:
     #: (n,) the cluster that labels or constraints suggest for each row, or -1.
     _known: np.ndarray | None = field(default=None, repr=False)
     _links: Links | None = field(default=None, repr=False)
+    #: Whether a degenerate fit would be thrown away, so that such a run need not be finished.
+    _gives_up: bool = False
     _monitor: Monitor = field(default_factory=Monitor, repr=False)
 
     def expect(
@@ -87,7 +89,6 @@ class Problem:
         assign: Rule | Callable[[Tensor], Tensor] = "soft",
         *,
         draw_missing: bool = False,
-        resample: bool = False,
         cycle: Component | None = None,
     ) -> Expectation:
         """The E-step: one pass that scores each block of rows and adds up its statistics.
@@ -97,8 +98,6 @@ class Problem:
             assign: ``"soft"`` keeps the responsibilities, ``"hard"`` takes the most likely label and
                 ``"draw"`` draws one. A function maps a block's responsibilities (n, K) to new ones.
             draw_missing: draw the missing cells, where the default integrates them out.
-            resample: give the statistics random row weights (the Bayesian bootstrap), so that the
-                M-step is a draw from an approximate posterior.
             cycle: one of ``component.cycles()``, to gather only what its M-step needs.
         """
         component = self.component if cycle is None else cycle
@@ -106,24 +105,25 @@ class Problem:
         rule: Rule = "soft" if callable(assign) else assign
         if rule not in ("soft", "hard", "draw"):
             raise ValueError(f"assign must be 'soft', 'hard', 'draw' or a function, not {assign!r}")
-        seed = int(self.rng.integers(2**63)) if rule == "draw" or draw_missing or resample else None
+        seed = int(self.rng.integers(2**63)) if rule == "draw" or draw_missing else None
         linked, linked_objective = solve_links(self._links, self._data, score, model, rule, self.rng)
 
         def step(batch: Batch) -> Statistics:
             log_joint, statistics = score(batch)
             rng = None if seed is None else block_rng(seed, batch)
-            responsibilities, objective = assign_rows(log_joint, batch, rule, linked, rng)
-            if rng is not None and draw_missing and batch.missing is not None:
+            completes = draw_missing and batch.missing is not None
+            first: Rule = "soft" if completes and rule == "draw" else rule
+            responsibilities, objective = assign_rows(log_joint, batch, first, linked, rng)
+            if rng is not None and completes:
                 labels = draw_labels(responsibilities, rng)
                 batch = batch.with_values(component.complete(model.parameters, batch, labels, rng))
                 log_joint, statistics = score(batch)
-                if rule == "soft":
+                if rule != "hard":
                     responsibilities, _ = assign_rows(log_joint, batch, rule, linked, rng)
             if callable(assign):
                 responsibilities = assign(responsibilities)
-            weights = _bootstrap_weights(batch, rng) if resample and rng is not None else batch.weights
-            if weights is not None:
-                responsibilities = responsibilities.mul_(weights[:, None].to(responsibilities))
+            if batch.weights is not None:
+                responsibilities = responsibilities.mul_(batch.weights[:, None].to(responsibilities))
             counts = responsibilities.sum(0, dtype=torch.float64)
             return {"objective": objective, "counts": counts, "component": statistics(responsibilities)}
 
@@ -229,9 +229,3 @@ class Problem:
 def _indicators(batch: Batch, partition: np.ndarray | Tensor | None, n_components: int) -> Tensor:
     weights = one_hot(torch.as_tensor(partition, device=batch.values.device), n_components)
     return weights if batch.weights is None else weights * batch.weights[:, None]
-
-
-def _bootstrap_weights(batch: Batch, rng: np.random.Generator) -> Tensor:
-    """A row of weight w stands for w rows, each with an exponential weight."""
-    shape = np.ones(len(batch)) if batch.weights is None else batch.weights.cpu().numpy()
-    return torch.as_tensor(rng.standard_gamma(shape), device=batch.values.device)

@@ -1,6 +1,7 @@
 """The user's input as rows and columns, whatever holds it."""
 
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ from mixmod._errors import listing
 from mixmod._limits import MAX_LEVELS
 
 _CELLS_PER_READ = 2**22
+
+#: While set, a fit hands even local rows to Dask. The command line sets it for ``--scheduler``.
+SEND_TO_CLUSTER = ContextVar("SEND_TO_CLUSTER", default=False)
 
 
 class Table:
@@ -67,7 +71,11 @@ class Table:
 
     def resident(self) -> "Table":
         """These rows, made ready for many passes."""
-        return self
+        if not SEND_TO_CLUSTER.get():
+            return self
+        from mixmod._core.dask_table import DaskTable, distribute
+
+        return DaskTable(distribute(self.source)).resident()
 
     def checked(self) -> "Table":
         """The table with numbers held as objects made numeric; an error for what cannot be modelled."""
