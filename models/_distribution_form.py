@@ -18,7 +18,7 @@ from mixmod._errors import listing
 from mixmod._limits import MAX_FULL_COVARIANCE_COLUMNS, MAX_LEVELS
 
 # What constructors raise for arguments that do not go together.
-_REFUSALS = (ValueError, TypeError, RuntimeError, AssertionError, IndexError)
+_REFUSALS = (ValueError, TypeError, RuntimeError, AssertionError, IndexError, AttributeError)
 
 
 class Form:
@@ -32,10 +32,16 @@ class Form:
         example: the distribution at ``probe``.
     """
 
+    arguments: dict[str, Any]
+    fixed: dict[str, Any]
+    given: Parameters
+    example: Any
+
     def __init__(self, kind: Any, free: Any, fixed: Mapping[str, Any], columns: Columns) -> None:
         if not (isinstance(kind, type) and issubclass(kind, Distribution)):
             raise TypeError(f"FromDistribution takes a class such as torch.distributions.Beta, not {kind!r}")
-        self.kind, self.name, self.columns = kind, kind.__name__, columns
+        self.kind: Any = kind
+        self.name, self.columns = kind.__name__, columns
         if not isinstance(kind.arg_constraints, Mapping):
             raise ValueError(
                 f"{self.name} declares no fixed constraints for its arguments, so a gradient cannot fit it; "
@@ -60,7 +66,8 @@ class Form:
         self._refuse_moving_support()
         self._refuse_without_gradient()
 
-    def build(self, parameters: Parameters) -> Distribution:
+    def build(self, parameters: Parameters) -> Any:
+        """The distribution at these parameters, with the fixed arguments."""
         device = next(iter(parameters.values())).device
         fixed = {
             name: value.to(device) if torch.is_tensor(value) else value for name, value in self.fixed.items()
@@ -82,13 +89,13 @@ class Form:
     # Choosing the arguments
 
     def _constant(self, name: str, value: Any) -> Any:
-        if name not in self.declared or value is None:
+        if value is None or not (name in self.declared or isinstance(value, float | list | np.ndarray)):
             return value
         try:
             tensor = torch.tensor(np.asarray(value, dtype=np.float64)).to(self.columns.mean)
         except (TypeError, ValueError):
             raise TypeError(f"{name} of {self.name} must be a number or an array, not {value!r}") from None
-        domain = self.declared[name]
+        domain = self.declared.get(name, constraints.real)
         if not constraints.is_dependent(domain) and tensor.dim() >= domain.event_dim:
             inside = domain.check(tensor)
             if not inside.all():

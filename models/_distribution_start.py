@@ -53,7 +53,7 @@ def _moments(cells: Tensor, shares: Tensor, scale: Tensor) -> dict[str, Tensor]:
 
     def mean_and_sd(values: Tensor, least: Tensor | float) -> tuple[Tensor, Tensor]:
         mean = (shares * values).sum(0)
-        return mean, (shares * (values - mean) ** 2).sum(0).sqrt().clamp(min=least)  # type: ignore[arg-type]
+        return mean, (shares * (values - mean) ** 2).sum(0).sqrt().clamp(min=least)
 
     def median(values: Tensor) -> Tensor:
         ordered, order = values.sort(0)

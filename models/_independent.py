@@ -47,7 +47,7 @@ class Independent(Component):
         coefficients = self._coefficients(parameters)
 
         def score(batch: Batch) -> Scores:
-            features, base = batch.cached(type(self), lambda: self._terms(batch))
+            features, base = batch.cached(type(self).__name__, lambda: self._terms(batch))
             own = coefficients.to(features.dtype)
             log_density = own @ features if base is None else torch.addmm(base, own, features)
             return Scores(log_density.to(batch.dtype).T, lambda weights: _sums(features, weights))

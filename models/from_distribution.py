@@ -162,6 +162,8 @@ class FromDistribution(Component):
                 labels = torch.arange(n_components, device=means.device).repeat(10_001)
                 draws = self.sample(parameters, labels, np.random.default_rng(0))
                 return means.where(means.isfinite(), draws.reshape(-1, *means.shape).median(0).values)
+        if self.lacks("sample"):
+            raise ValueError(f"{self._family} has neither a mean nor a sample method; add one to it")
         return super().means(parameters)
 
     def impute(self, parameters: Parameters, batch: Batch, responsibilities: Tensor) -> Tensor:
@@ -224,7 +226,10 @@ class FromDistribution(Component):
             return []
         collapsed = self._collapsed(*self._problems(x, weights))
         constant = self._collapsed(*self._problems(x, weights.sum(1, keepdim=True)))[0]
-        return collapse_findings(collapsed, constant, self.columns.names, "are constant or collinear")
+        findings = collapse_findings(collapsed, constant, self.columns.names, "are constant or collinear")
+        if constant.any() and not self._form.is_univariate:
+            findings.append(Finding(f"{self._family} has no maximum here, so it stays at its start", True))
+        return findings
 
     # Starts, chains and splitting
 
@@ -262,10 +267,8 @@ class FromDistribution(Component):
 
     @property
     def _counts_from_zero(self) -> bool:
-        return (
-            self._form.is_discrete
-            and 0 <= self.columns.minimum.min() <= self.columns.maximum.max() < _MAX_COUNTS_SUMMED
-        )
+        least, most = float(self.columns.minimum.min()), float(self.columns.maximum.max())
+        return self._form.is_discrete and least >= 0 and most < _MAX_COUNTS_SUMMED
 
     def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
         if reason := self.lacks("marginals"):

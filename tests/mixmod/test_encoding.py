@@ -101,3 +101,13 @@ def test_samples_keep_nested_column_names_and_mixed_levels():
     rows = Mixture(Categorical()).fit(frame).sample(30, random_state=0)[0]
     assert isinstance(rows.columns, pd.MultiIndex)
     assert {repr(cell) for cell in rows.iloc[:, 0]} == {"1", "'x'", "2.5"}
+
+
+def test_columns_that_the_model_does_not_use_pass_through(fit):
+    wider = FRAME.assign(day=pd.Timestamp("2020-01-01"), note=pd.Series(7, FRAME.index, dtype=object))
+    assert_frame_equal(fit.impute(wider)[["day", "note"]], wider[["day", "note"]])
+
+
+def test_a_stray_word_does_not_turn_numbers_into_levels():
+    with pytest.raises(ValueError, match="'size'.*'oops' in row 50"):
+        Mixture().fit(pd.DataFrame({"size": [f"{row / 4}" for row in range(50)] + ["oops"]}))

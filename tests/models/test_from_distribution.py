@@ -32,6 +32,7 @@ FAMILIES = [
     ("Pareto", {"alpha": crossed(1.5, 20)}, {"scale": 2.0}, 2),
     ("Binomial", {"probs": crossed(0.2, 0.7)}, {"total_count": [10, 20]}, 2),
     ("Binomial", {"logits": crossed(-1, 1)}, {"total_count": 10, "free": ["logits"]}, 2),
+    ("RelaxedBernoulli", {"probs": crossed(0.05, 0.95)}, {"temperature": 2.0}, 2),
     ("Categorical", {"probs": [[[0.8, 0.1, 0.1]] * 5, [[0.1, 0.2, 0.7]] * 5]}, {}, 10),
     ("NegativeBinomial", {"total_count": crossed(3, 20), "probs": crossed(0.4, 0.7)}, {}, 4),
     ("ZeroInflatedPoisson", {"rate": crossed(3, 20), "gate": crossed(0.2, 0.1)}, {}, 4),
@@ -129,6 +130,12 @@ def test_gradients_reach_the_closed_form(component, exact, missing):
 def test_mistakes_are_named(kind, settings, row, message):
     with pytest.raises(ValueError, match=message):
         Mixture(FromDistribution(kind, **settings)).fit([[0.2, 0.8], [0.6, 0.4], row])
+
+
+def test_a_multivariate_fit_that_cannot_move_says_so():
+    with pytest.warns(MixmodWarning) as caught:
+        fit = Mixture(FromDistribution(distributions.MultivariateNormal)).fit([[1, 5], [2, 5], [4, 5]])
+    assert fit.degenerate_ and "stays at its start" in str(caught[-1].message)
 
 
 def test_an_instance_is_refused():
