@@ -28,10 +28,10 @@ def column_plan(process: "GaussianProcess", n_columns: int) -> tuple[np.ndarray,
         )
     if isinstance(bands, str) or np.ndim(bands) == 1:
         names = [str(name) for name in np.atleast_1d(bands)]
+        if len(names) == len(times) == n_columns and not process.own_times:
+            return times, np.arange(n_columns), names
     else:
         names = [f"band {index}" for index in range(check_integer("bands", bands))]
-    if len(names) == len(times) == n_columns and not process.own_times:
-        return times, np.arange(n_columns), names
     expected = len(times) * (len(names) + bool(process.own_times))
     if n_columns != expected:
         own = ", then each row's own times," * bool(process.own_times)
