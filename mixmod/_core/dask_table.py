@@ -1,6 +1,8 @@
 """Dask arrays and frames as tables."""
 
+import mmap
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +21,29 @@ _CHUNK_CELLS = 2**23
 _MEMORY_SHARE = 0.3  # Data that fit in this share of the workers' memory stay there between passes.
 
 
+@dataclass(frozen=True)
+class _Mapped:
+    """A memory-mapped array by the name of its file. Pickling the array itself would copy all of it."""
+
+    arguments: tuple[Any, ...]
+
+    @staticmethod
+    def of(array: Any) -> "_Mapped | None":
+        """None unless ``array`` is the whole of a read-only mapping, rather than a view of one."""
+        if not (isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.mode == "r"):
+            return None
+        order = "C" if array.flags.c_contiguous else "F"
+        return _Mapped((array.filename, array.dtype, "r", array.offset, array.shape, order))
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return np.array(np.memmap(*self.arguments)[rows])
+
+
 def distribute(source: Any) -> Any:
-    """A frame, array or lazy array of rows as a Dask collection with work for every worker."""
+    """A frame, array or lazy array of rows as a Dask collection with work for every worker.
+
+    Workers open a file for themselves, so they must see it under the same path.
+    """
     n_rows, n_columns = source.shape
     rows = max(1, min(_CHUNK_CELLS // n_columns, -(-n_rows // max(1, len(_workers())))))
     if isinstance(source, pd.DataFrame):
@@ -28,9 +51,12 @@ def distribute(source: Any) -> Any:
 
         with dask.config.set({"dataframe.convert-string": False}):
             return dataframe.from_pandas(source, chunksize=rows, sort=False)
-    if type(source) is np.ndarray:
+    if isinstance(source, np.ndarray) and _Mapped.of(source) is None:
         return dask.array.from_array(source, (rows, -1), name=False)
-    shared, read = opaque(source), dask.delayed(lambda lazy, first, last: np.asarray(lazy[first:last]))
+    shared, read = (
+        opaque(_Mapped.of(source) or source),
+        dask.delayed(lambda lazy, a, b: np.asarray(lazy[a:b])),
+    )
     spans = [(first, min(first + rows, n_rows)) for first in range(0, n_rows, rows)]
     chunks = [dask.array.from_delayed(read(shared, a, b), (b - a, n_columns), source.dtype) for a, b in spans]
     return dask.array.concatenate(chunks)

@@ -1,14 +1,17 @@
 """Fits on a real cluster of worker processes, on loopback."""
 
+import contextvars
 import gc
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
 from synthetic import blobs
 
 from mixmod import MixmodWarning, Mixture, load
+from mixmod._core.table import SEND_TO_CLUSTER
 from mixmod.inference import AECM, EM, OnlineEM
 from mixmod.models import FactorAnalyser, Gaussian, StudentT
 
@@ -85,6 +88,23 @@ def test_a_mixed_frame(client):
     assert_allclose(filled[list("abcd")], expected[list("abcd")], 1e-7)
     with pytest.warns(MixmodWarning, match="'new'"):
         spread.predict(rows.assign(kind="new"))
+
+
+def test_local_rows_and_files_can_be_sent_to_the_cluster(client, tmp_path):
+    np.save(tmp_path / "rows.npy", X)
+    local = Mixture(None, 3, init=TRUTH, inference=EM(0, 1)).fit(X)
+    for rows in (
+        X,
+        np.load(tmp_path / "rows.npy", mmap_mode="r"),
+        pd.DataFrame(X, index=np.arange(len(X))[::-1]),
+    ):
+        context = contextvars.copy_context()
+        context.run(SEND_TO_CLUSTER.set, True)
+        with distributed.get_task_stream(client) as stream:
+            spread = context.run(clone(local).fit, rows)
+        assert len({task["worker"] for task in stream.data}) == 2
+        assert isinstance(spread.labels_, np.ndarray)
+        assert_same_fit(spread, local)
 
 
 def test_lazy_results_outlive_the_persisted_input(client):
