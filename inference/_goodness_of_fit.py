@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr, ndtri
 from torch import Tensor
 
 from mixmod._core.assignment import assign_rows
@@ -16,6 +16,7 @@ from mixmod._core.problem import Problem
 from mixmod._core.statistics import Statistics
 
 _LEAST_EXPECTED = 5.0  # Rows in a bin, below which the statistic is not χ².
+LEAST_ROWS = 2 * _LEAST_EXPECTED
 _BISECTIONS = 32
 
 #: One cluster's marginal distribution functions, from values (m, d) to probabilities (m, d).
@@ -93,12 +94,10 @@ class Examiner:
         batch = problem._sample.whole()
         values = (batch.values if batch.weights is None else batch.values[batch.weights > 0]).cpu().numpy()
         self.grids = [_Grid(column) for column in values.T]
-        counted = len(values) if batch.weights is None else batch.weights.sum().item()
-        weights = (
-            np.ones(counted) if batch.weights is None else batch.weights[batch.weights > 0].cpu().numpy()
-        )
-        #: (d,) the weight of the rows that have each column.
-        self.totals = weights @ ~np.isnan(values) * problem.total_weight / counted
+        weights = batch.values.new_ones(len(batch)) if batch.weights is None else batch.weights
+        shares = weights @ (~batch.values.isnan()).to(weights) / weights.sum()
+        #: (d,) about the weight of the rows that have each column.
+        self.totals = problem.total_weight * shares.cpu().numpy()
 
     def examine(self, model: Model) -> Verdict:
         """One pass over the rows."""
@@ -176,15 +175,15 @@ class _Grid:
 def _before_rounding(cdf: Cdf, edges: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """The fitted probability below each edge, with Sheppard's correction.
 
-    A density fitted to values rounded to a step h is too wide by a variance of h²/12, which
-    subtracting a 24th of its second difference takes out. A discrete family, flat between the values,
-    needs nothing.
+    A density fitted to values rounded to a step h is too wide by a variance of h²/12. Its normal
+    score rises by h/σ in a step, which is all that is needed to narrow it. A discrete family is flat
+    between its values, and so stays as it is.
     """
-    offsets = np.array([0.0, -1.0, 1.0, -0.25, 0.25])[:, None, None]
-    values = np.nan_to_num(edges) + offsets * steps
-    at, before, after, just_before, just_after = cdf(np.concatenate(values)).reshape(values.shape)
-    corrected = np.where(just_after > just_before, at - (before - 2 * at + after) / 24, at)
-    return np.where(np.isnan(edges), np.nan, corrected.clip(0.0, 1.0))
+    values = np.nan_to_num(edges) + np.array([-0.01, 0.0, 0.01])[:, None, None] * steps
+    scores = ndtri(cdf(np.concatenate(values)).clip(1e-15, 1 - 1e-15)).reshape(values.shape)
+    rise = np.diff(scores, axis=0).min(0) / 0.01
+    narrowed = ndtr(scores[1] / np.sqrt(np.maximum(1 - rise**2 / 12, 0.25)))
+    return np.where(np.isnan(edges), np.nan, narrowed)
 
 
 def _counter(problem: Problem, model: Model, edges: np.ndarray) -> Callable[[Batch], Statistics]:

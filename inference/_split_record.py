@@ -13,7 +13,7 @@ class Round(NamedTuple):
     """The tests of a model, and what was done about them."""
 
     verdict: Verdict
-    action: Literal["split", "undo", "merge", "stop"]
+    action: Literal["split", "undo", "drop", "merge", "stop"]
     cluster: int = -1
     other: int = -1
     column: int | None = None

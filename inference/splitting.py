@@ -3,7 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from mixmod._core.points import pick
 from mixmod._core.posterior import Model
 from mixmod._core.problem import Problem
 from mixmod._errors import check_integer, check_number, listing
-from mixmod.inference._goodness_of_fit import Examiner, Verdict
+from mixmod.inference._goodness_of_fit import LEAST_ROWS, Examiner, Verdict
 from mixmod.inference._split_record import Round, tables
 from mixmod.inference._surgery import merged, splits
 
@@ -51,6 +51,10 @@ class _Search:
 
     def at(self, fit: Result, settled: bool = False) -> "_Search":
         return replace(self, fit=fit, verdict=self.examiner.examine(fit.state.model), settled=settled)
+
+    def accepts(self, fit: Result | None) -> TypeGuard[Result]:
+        """Whether a fit is as sound as the current one."""
+        return fit is not None and _faults(fit) <= _faults(self.fit)
 
     def open_failures(self) -> list[tuple[int, int]]:
         """The failed tests that a split may yet mend, worst first."""
@@ -167,17 +171,37 @@ class Splitting(Algorithm):
         return room and not search.merging and bool(search.open_failures())
 
     def _split(self, search: _Search) -> _Search:
-        """Split the worst cluster, or note that each way of doing so collapses or gains nothing."""
+        """Split the worst cluster in the likeliest way, or note that each way collapses or gains nothing."""
         problem, model = search.examiner.problem, search.fit.state.model
         cluster, column = search.open_failures()[0]
+        # Two halves that fall back together gain less than one more parameter would by chance.
+        best, objective = None, search.fit.state.objective + 1
         for start in splits(problem, model, cluster, column):
-            fit = _attempt(self._trial(problem), problem, start, search.fit)
-            # Two halves that fall back together gain less than one more parameter would by chance.
-            if fit is not None and fit.state.objective > search.fit.state.objective + 1:
-                search = replace(search, undone=tuple(test for test in search.undone if test[0] != cluster))
-                return search.after(Round(search.verdict, "split", cluster, len(model), column), fit)
-        search = replace(search, undone=(*search.undone, (cluster, column)))
-        return search.after(Round(search.verdict, "undo", cluster, column=column))
+            fits = self._refit(search, start, children=(cluster, len(model)))
+            if fits and fits[-1].state.objective > objective:
+                best, objective = fits, fits[-1].state.objective
+                if self.rule == "published":
+                    break
+        if best is None:
+            search = replace(search, undone=(*search.undone, (cluster, column)))
+            return search.after(Round(search.verdict, "undo", cluster, column=column))
+        search = replace(search, undone=tuple(test for test in search.undone if test[0] != cluster))
+        search = search.after(Round(search.verdict, "split", cluster, len(model), column), best[0])
+        if len(best) == 1:
+            return search
+        return replace(search, undone=()).after(Round(search.verdict, "drop", _smallest(best[0])), best[1])
+
+    def _refit(self, search: _Search, start: Model, children: tuple[int, int]) -> list[Result]:
+        """No fit if the split does not hold, or one; or two if the children starve another cluster.
+
+        That cluster was only covering for their parent, so the second fit is without it.
+        """
+        problem, trial = search.examiner.problem, self._trial(search.examiner.problem)
+        fits = [_attempt(trial, problem, start)]
+        if (fit := fits[0]) is not None and not search.accepts(fit) and _smallest(fit) not in children:
+            others = [k for k in range(len(start)) if k != _smallest(fit)]
+            fits.append(_attempt(trial, problem, fit.state.model.select(others)))
+        return [fit for fit in fits if fit is not None] if search.accepts(fits[-1]) else []
 
     def _merge(self, search: _Search) -> _Search | None:
         """Join two overlapping clusters if their union passes, and no cluster that passed then fails."""
@@ -186,8 +210,8 @@ class Splitting(Algorithm):
             pair for pair in combinations(range(len(model)), 2) if verdict.overlap[pair] > _LEAST_OVERLAP
         ]
         for first, second in sorted(pairs, key=lambda pair: -verdict.overlap[pair])[:_MERGE_CANDIDATES]:
-            fit = _attempt(self._trial(problem), problem, merged(problem, model, first, second), search.fit)
-            if fit is None:
+            fit = _attempt(self._trial(problem), problem, merged(problem, model, first, second))
+            if not search.accepts(fit):
                 continue
             excused = np.delete(verdict.failed.any(1), second)
             excused[first] = False
@@ -203,8 +227,8 @@ class Splitting(Algorithm):
         if search.settled:
             return search
         problem = search.examiner.problem
-        fit = _attempt(self._inner(problem), problem, search.fit.state.model, search.fit)
-        return replace(search, settled=True) if fit is None else search.at(fit, settled=True)
+        fit = _attempt(self._inner(problem), problem, search.fit.state.model)
+        return search.at(fit, settled=True) if search.accepts(fit) else replace(search, settled=True)
 
     def _state(self, search: _Search) -> State:
         reason = None
@@ -234,8 +258,8 @@ class Splitting(Algorithm):
         rows = f"{search.examiner.problem.total_weight:,.6g} rows"
         untested = np.flatnonzero(np.isnan(search.verdict.p_values).all(1))
         messages = {
-            f"Splitting stopped at max_components={self.max_components} while cluster(s) {failing} failed their "
-            f"tests on {rows}; raise max_components, or lower subsample": reason == "max_components",
+            f"Splitting stopped at max_components={self.max_components} while cluster(s) {failing} "
+            f"failed their tests on {rows}; raise max_components, or lower subsample": reason == "max_components",
             f"cluster(s) {failing} fail their tests on {rows}, but no split of them holds; see tests_, "
             "and try another component or a lower subsample": reason == "stuck",
             f"cluster(s) {listing(untested)} have too few rows or distinct values to be tested; "
@@ -278,14 +302,19 @@ class Splitting(Algorithm):
         return problem._on(Data(taken.read, len(rows), Marks(copies.astype(float)), taken.layout))
 
 
-def _attempt(algorithm: Algorithm, problem: Problem, start: Model, current: Result) -> Result | None:
-    """A fit from ``start``, or None if it breaks down or has more collapsed clusters than the current."""
-
-    def collapsed(fit: Result) -> int:
-        return sum(finding.degenerate for finding in fit.findings)
-
+def _attempt(algorithm: Algorithm, problem: Problem, start: Model) -> Result | None:
+    """A fit from ``start``, or None if it breaks down."""
     try:
-        fit = algorithm.run(problem, start)
+        return algorithm.run(problem, start)
     except NUMERICAL_FAILURES:
         return None
-    return fit if collapsed(fit) <= collapsed(current) else None
+
+
+def _smallest(fit: Result) -> int:
+    return int(fit.state.expectation.counts.argmin())
+
+
+def _faults(fit: Result) -> int:
+    """How many clusters have collapsed, or are too small to test."""
+    small = int((fit.state.expectation.counts < LEAST_ROWS).sum())
+    return small + sum(finding.degenerate for finding in fit.findings)

@@ -12,6 +12,8 @@ _NEIGHBOURS = 3
 _ORDINARY_SHARE = 0.8  # At least this share of the weight is never called outlying.
 _ISOLATION = 3.0  # An outlier is this many times further from its neighbours than an ordinary point.
 _AXES = 20
+_WHITENING_ROUNDS = 3
+_LEAST_SPREAD = 0.005  # Of a piece, as a share of the data's variance; a discrete column may have none.
 
 
 @dataclass(eq=False)
@@ -56,13 +58,23 @@ class Points:
 
     # Other views of the same points
 
-    def whitened(self, power: float) -> "Points":
-        """On the leading principal axes, each divided by this power of its standard deviation."""
+    def whitened(self, n_pieces: int, rng: np.random.Generator) -> "Points":
+        """On the leading principal axes, stretched so that small pieces of the data are round.
+
+        Whitening the data as a whole would squeeze the very directions that separate clusters.
+        """
         shares = self.weights / self.weights.sum()
         centred = self.values - shares @ self.values
         variances, axes = np.linalg.eigh((centred.T * shares) @ centred)
         kept = np.flatnonzero(variances > 1e-10 * variances[-1])[-_AXES:]
-        return replace(self, values=centred @ (axes[:, kept] / variances[kept] ** (power / 2)), observed=None)
+        sphered = replace(self, values=centred @ (axes[:, kept] / np.sqrt(variances[kept])), observed=None)
+        points = replace(sphered, values=sphered.values * variances[kept] ** 0.25)
+        for _ in range(_WHITENING_ROUNDS):
+            pieces = points.kmeans(n_pieces, rng, steps=_ROUGH_STEPS)
+            residuals = sphered.values - sphered._means(pieces, np.zeros((n_pieces, len(kept))))[pieces]
+            spreads, axes = np.linalg.eigh((residuals.T * shares) @ residuals)
+            points = replace(sphered, values=sphered.values @ (axes / np.sqrt(spreads + _LEAST_SPREAD)))
+        return points
 
     def outliers(self, n_landmarks: int) -> np.ndarray:
         """(n,) whether each point is isolated. A compact group is not, however far away it lies."""
@@ -78,13 +90,18 @@ class Points:
         ordinary = reach[order[pick(self.weights[order], _ORDINARY_SHARE + 1e-7)]]
         return (reach > _ISOLATION**2 * ordinary) & (self.known < 0) & (ordinary > 0)
 
+    def total_distance(self, labels: np.ndarray) -> float:
+        """From the points to the means of their clusters; not squared."""
+        distances = self._distances(self._means(labels, np.zeros((labels.max() + 1, self.values.shape[1]))))
+        return float(self.weights @ np.sqrt(distances[labels, np.arange(len(self))]))
+
     # Partitions, each (n,)
 
-    def kmeans(self, n_components: int, rng: np.random.Generator) -> np.ndarray:
+    def kmeans(self, n_components: int, rng: np.random.Generator, steps: int = _LLOYD_STEPS) -> np.ndarray:
         """Lloyd's algorithm from centres spread out by greedy k-means++."""
         centres = self._centres(n_components, rng, spread=True)
         labels = self._nearest(centres)
-        for _ in range(_LLOYD_STEPS):
+        for _ in range(steps):
             centres = self._means(labels, centres)
             previous, labels = labels, self._nearest(centres)
             if self.weights @ (labels != previous) <= 1e-3 * self.weights.sum():
@@ -97,10 +114,10 @@ class Points:
 
     def agglomerate(self, n_components: int, rng: np.random.Generator) -> np.ndarray:
         """Small pieces joined by Ward's rule, which allows clusters of unequal size. It ignores ``known``."""
-        centres = self._centres(min(_PIECES * n_components, len(self)), rng, spread=True)
-        labels = self._nearest(centres)
-        used, labels = np.unique(labels, return_inverse=True)
-        centres, sizes = self._means(labels, centres[used]), np.bincount(labels, self.weights)
+        pieces = self.kmeans(min(_PIECES * n_components, len(self)), rng, steps=1)
+        used, labels = np.unique(pieces, return_inverse=True)
+        centres = self._means(labels, np.zeros((len(used), self.values.shape[1])))
+        sizes = np.bincount(labels, self.weights)
         owners = np.arange(len(used))
         # SciPy's linkage takes no weights, and the pieces differ in size.
         while len(centres) > n_components:

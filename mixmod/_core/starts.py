@@ -1,6 +1,7 @@
 """Starting partitions of a sample of rows: which methods, in which coordinates."""
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import cycle, islice
 
 import numpy as np
@@ -17,15 +18,15 @@ Method = Callable[[Points, int, np.random.Generator], np.ndarray]
 # undoes a shared correlation, also magnifies noise. The likelihood decides among them.
 _VARIED: tuple[tuple[Method, str], ...] = (
     (Points.kmeans, "features"),
-    (Points.agglomerate, "half whitened"),
+    (Points.agglomerate, "whitened"),
     (Points.kmeans, "raw"),
-    (Points.kmeans, "whitened"),
     (Points.agglomerate, "features"),
+    (Points.kmeans, "whitened"),
     (Points.random, "features"),
+    (Points.agglomerate, "whitened"),
     (Points.kmeans, "features"),
-    (Points.kmeans, "half whitened"),
-    (Points.random, "whitened"),
     (Points.kmeans, "features"),
+    (Points.kmeans, "whitened"),
 )
 _PLANS: dict[str, tuple[tuple[Method, str], ...]] = {
     "auto": _VARIED,
@@ -39,6 +40,8 @@ METHODS = tuple(_PLANS)
 _WORK_FOR_STARTS = 5e7  # In numbers handled per pass, over all automatic starts.
 _MOST_TO_WHITEN = 500  # Coordinates; the cost is cubic.
 _MOST_TO_AGGLOMERATE = 50  # Clusters; likewise.
+_SAME_CLUSTER = 0.9 + 1e-7  # The share of their union that two versions of a cluster have in common.
+_NEARLY_BEST = 1.02
 
 
 def starting_rows(component: Component, batch: Batch, method: str) -> Batch:
@@ -67,29 +70,39 @@ def partitions(
     """
     if n_components == 1:
         return [np.zeros(len(batch), dtype=np.int64)]
-    batch = starting_rows(component, batch, method)
-    rows = _DistinctRows(component, batch, known, n_components)
-    if known is not None and len(rows.points.seeded) == n_components:
-        return [known, rows.partition(Points.kmeans, "features", False, rng)][:n_init]
+    rows = _DistinctRows(component, batch, known, n_components, rng)
+    points = rows.points
+    if known is not None and len(points.seeded) == n_components:
+        return [known, rows.expand(points.kmeans(n_components, rng))][:n_init]
     if n_init is None:
-        n_init = int(
-            np.clip(_WORK_FOR_STARTS / (len(rows.points) * component.row_width(n_components)), 3, 10)
-        )
-    varied, robust = _PLANS[method] is _VARIED, getattr(component, "resists_outliers", False)
-    found: dict[bytes, np.ndarray] = {}
-    for index, (divide, view) in enumerate(islice(cycle(_PLANS[method]), n_init)):
-        if divide is Points.agglomerate and (rows.points.seeded or n_components > _MOST_TO_AGGLOMERATE):
+        n_init = int(np.clip(_WORK_FOR_STARTS / (len(points) * component.row_width(n_components)), 3, 10))
+    plan, robust = _PLANS[method], component.resists_outliers
+    found: list[np.ndarray] = []
+    for index, (divide, view) in enumerate(islice(cycle(plan), n_init)):
+        if divide is Points.agglomerate and (points.seeded or n_components > _MOST_TO_AGGLOMERATE):
             divide = Points.kmeans
         # Scattered rows may be a diffuse cluster, so some starts keep them, unless that is never wanted.
-        partition = rows.partition(divide, view, varied and (robust or index % 2 == 0), rng)
-        found.setdefault(_signature(partition), partition)
-    return list(found.values())
+        trim = robust or (plan is _VARIED and index % 2 == 0)
+        labels = np.full(len(points), -1)
+        labels[rows.inliers if trim else slice(None)] = divide(rows.view(view, trim), n_components, rng)
+        if not any(_alike(labels, earlier, points.weights) for earlier in found):
+            found.append(labels)
+    if robust:
+        # A poor start has a centre to spare. It would wander off to the outliers, and win by that.
+        costs = [rows.view("features", True).total_distance(labels[rows.inliers]) for labels in found]
+        found = [labels for labels, cost in zip(found, costs, strict=True) if cost <= _NEARLY_BEST * min(costs)]
+    return [rows.expand(labels) for labels in found]
 
 
-def _signature(partition: np.ndarray) -> bytes:
-    """The same bytes for partitions that differ only in the numbering of their clusters."""
-    _, first, inverse = np.unique(partition, return_index=True, return_inverse=True)
-    return first[inverse].tobytes()
+def _alike(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether each cluster of one partition is almost a cluster of the other, so that both end the same."""
+    size = max(first.max(), second.max()) + 2
+    pairs, copies = np.unique((first + 1) * size + second + 1, return_inverse=True)
+    shared = np.bincount(copies, weights)
+    own, other = np.divmod(pairs, size)
+    either = np.bincount(own, shared)[own] + np.bincount(other, shared)[other] - shared
+    matches = np.count_nonzero(shared > _SAME_CLUSTER * either)
+    return matches == len(np.unique(own)) == len(np.unique(other))
 
 
 class _DistinctRows:
@@ -99,7 +112,7 @@ class _DistinctRows:
     """
 
     def __init__(
-        self, component: Component, batch: Batch, known: np.ndarray | None, n_components: int
+        self, component: Component, batch: Batch, known: np.ndarray | None, n_components: int, rng: np.random.Generator
     ) -> None:
         features = component.features(batch).cpu().numpy()
         weights = np.ones(len(batch)) if batch.weights is None else batch.weights.cpu().numpy()
@@ -118,34 +131,36 @@ class _DistinctRows:
         totals = np.bincount(self.copies, weights[self.counted])
         self.points = Points.of(features[self.rows], totals, known[self.rows])
         self.columns, self.batch, self.n_components = component.columns, batch, n_components
-        self._views: dict[tuple[str, bool], Points] = {}
-        self._inliers: np.ndarray | None = None
+        self.rng = rng
+        self._views: dict[tuple[str, int], Points] = {}
 
-    def partition(self, divide: Method, view: str, trim: bool, rng: np.random.Generator) -> np.ndarray:
-        """(n,) every row's cluster, with -1 for no weight and, if ``trim``, for outliers."""
-        kept = self._ordinary() if trim else np.arange(len(self.points))
-        key = view, len(kept) < len(self.points)
-        if key not in self._views:
-            self._views[key] = self._view(view, kept)
-        labels, partition = np.full(len(self.points), -1), np.full(len(self.counted), -1)
-        labels[kept] = divide(self._views[key], self.n_components, rng)
+    @cached_property
+    def inliers(self) -> np.ndarray:
+        """The positions of the points that are not isolated."""
+        inliers = np.flatnonzero(~self.points.outliers(int(np.clip(32 * self.n_components, 256, 1024))))
+        return inliers if len(inliers) >= 2 * self.n_components else np.arange(len(self.points))
+
+    def expand(self, labels: np.ndarray) -> np.ndarray:
+        """From the points' clusters to every row's, with -1 for a row of no weight."""
+        partition = np.full(len(self.counted), -1)
         partition[self.counted] = labels[self.copies]
         return partition
 
-    def _ordinary(self) -> np.ndarray:
-        if self._inliers is None:
-            inliers = np.flatnonzero(~self.points.outliers(int(np.clip(32 * self.n_components, 256, 1024))))
-            self._inliers = inliers if len(inliers) >= 2 * self.n_components else np.arange(len(self.points))
-        return self._inliers
+    def view(self, name: str, trim: bool) -> Points:
+        """The points, or only the inliers, in the named coordinates."""
+        kept = self.inliers if trim else np.arange(len(self.points))
+        if (name, len(kept)) not in self._views:
+            self._views[name, len(kept)] = self._view(name, kept)
+        return self._views[name, len(kept)]
 
     def _view(self, name: str, kept: np.ndarray) -> Points:
-        """Some points in the named coordinates, or in the component's own where those make no sense."""
+        """Coordinates that make no sense for these data fall back on the component's features."""
         points = self.points[kept]
         if name == "raw" and all(levels is None for levels in self.columns.levels):
             centred = (self.batch.values - self.columns.mean).cpu().numpy()[self.rows[kept]]
             return Points.of(centred, points.weights, points.known)
         # Whitening treats a missing cell as average, which is harmless only while they are few.
         complete = points.observed is None or points.observed.mean() > 0.9
-        if name.endswith("whitened") and complete and 1 < points.values.shape[1] <= _MOST_TO_WHITEN:
-            return points.whitened(1.0 if name == "whitened" else 0.5)
+        if name == "whitened" and complete and 1 < points.values.shape[1] <= _MOST_TO_WHITEN:
+            return points.whitened(min(2 * self.n_components, len(points)), self.rng)
         return points
