@@ -8,9 +8,8 @@ from scipy.optimize import linear_sum_assignment
 
 from mixmod._core.assignment import Links
 from mixmod._core.data import Data
+from mixmod._limits import MAX_LINKAGE_ROWS
 from mixmod.inference._panel import Member, admissible, opinion
-
-MAX_LINKAGE_ROWS = 10_000
 
 
 def check_size(n_rows: int) -> None:

@@ -14,6 +14,7 @@ from mixmod._core.component import Component, Scores
 from mixmod._core.data import Data
 from mixmod._core.posterior import Model, Rule, joint_scorer
 from mixmod._core.statistics import Parameters
+from mixmod._core.survey import check_finite
 from mixmod._mixture import Mixture
 
 _ROUNDS = 20
@@ -51,6 +52,22 @@ class Member:
             return Scores(merged, statistics)
 
         return renumbered
+
+
+def checked(members: Sequence[Member], data: Data, links: Links | None) -> Data:
+    """New rows, refused if any member would refuse them."""
+
+    def check(batch: Batch) -> None:
+        for member in members:
+            part = batch.select(member.positions)
+            check_finite(part, member.component.columns.names)
+            member.component.check(part)
+
+    if links is None:
+        return data.checked(check)
+    # Constraints cost each member a pass of its own, which should not repeat all the checks.
+    data.checked(check).reduce(lambda batch: {})
+    return data
 
 
 def opinion(member: Member, data: Data, links: Links | None, rule: Rule) -> Callable[[Batch], Tensor]:

@@ -76,8 +76,8 @@ def lacking_factors(setting: Any) -> Iterator[Persistent]:
 def choose_factors(table: Table, rows: np.ndarray, subsets: np.ndarray) -> int:
     """The principal components that a typical subset needs, judged on a sample of ``rows``.
 
-    They are the fewest that explain 95% of the standardised variance. One that explains less than a single
-    column does is taken for noise, and not counted.
+    They are the fewest that explain 95% of the standardised variance. One that explains no more than
+    independent columns would by chance is not counted.
     """
     sample = pd.DataFrame(table.read(rows))
     numeric = np.setdiff1d(np.arange(len(table.names)), table.text_columns())
@@ -88,7 +88,8 @@ def choose_factors(table: Table, rows: np.ndarray, subsets: np.ndarray) -> int:
         varying = np.isfinite(correlations.diagonal())
         variances = np.linalg.eigvalsh(np.nan_to_num(correlations[varying][:, varying]))[::-1]
         enough = 1 + (variances.cumsum() < _EXPLAINED * len(variances)).sum()
-        counts.append(min(enough, (variances > 1).sum()))
+        chance = (1 + math.sqrt(len(variances) / len(rows))) ** 2  # The Marchenko-Pastur edge.
+        counts.append(min(enough, (variances > chance).sum()))
     # With more factors than this (Ledermann's bound), the loadings and noise are not identified.
     size = subsets.shape[1]
     identified = (2 * size + 1 - math.sqrt(8 * size + 1)) // 2

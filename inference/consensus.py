@@ -13,7 +13,6 @@ from sklearn.utils import Tags
 
 from mixmod._core import inputs
 from mixmod._core.assignment import Links
-from mixmod._core.batch import Batch
 from mixmod._core.component import Component
 from mixmod._core.cube import shaped_like
 from mixmod._core.data import Data, Marks
@@ -21,14 +20,14 @@ from mixmod._core.encoding import Encoding
 from mixmod._core.parallel import Outcome, replay, spread
 from mixmod._core.persistent import Persistent, is_fitted_attribute
 from mixmod._core.posterior import Rule
-from mixmod._core.survey import check_finite, sample_rows
+from mixmod._core.survey import sample_rows
 from mixmod._core.table import Table, as_table
 from mixmod._errors import MixmodWarning, check_integer, listing
 from mixmod._mixture import Mixture
 from mixmod._model_file import save
 from mixmod._preparation import _known_clusters, default_component, layout_for, read_marks
 from mixmod.inference import _linkage
-from mixmod.inference._panel import Member, Verdict, align, opinion, pool
+from mixmod.inference._panel import Member, Verdict, align, checked, opinion, pool
 from mixmod.inference._subsets import (
     Failure,
     SubsetFitter,
@@ -298,30 +297,24 @@ class Consensus(ClusterMixin, Persistent):
         return [self._member(index, self.n_components_) for index in range(len(self.estimators_))]
 
     def _rows(self, table: Table, marks: Marks) -> Data:
-        """The columns that any subset uses, read once for all the subsets and checked as each would."""
+        """The columns that any subset uses, read once for all the subsets, and not kept."""
         used = np.unique(self.subsets_)
         levels = {}
         for mixture in self.estimators_:
             levels.update(zip(mixture._encoding.names, mixture._encoding.levels, strict=True))
         names = tuple(self._columns.names[position] for position in used)
         encoding = Encoding(names, None, tuple(levels[name] for name in names))
-        checks = [(member.component, member.positions) for member in self._members]
-
-        def check(batch: Batch) -> None:
-            check_finite(batch, names)
-            for component, positions in checks:
-                component.check(batch.select(positions))
-
         first = self.estimators_[0]
         layout = layout_for(first, len(used) + first.component_.row_width(self.n_components_))
         table = select_columns(table.matching(self._columns, "Consensus"), used)
-        return table.data(encoding, marks, layout).checked(check)
+        return table.data(encoding, marks, layout).marked(marks)
 
     def _verdict(self, X: Any, labels: Any, constraints: Any) -> Verdict:
         self._check_fitted()
         table = as_table(X)
         marks, links = read_marks(table.n_rows, self.n_components_, None, labels, constraints)
-        return pool(self._members, self._rows(table, marks), links, self._rule)
+        members, data = self._members, self._rows(table, marks)
+        return pool(members, checked(members, data, links), links, self._rule)
 
     def _export(self) -> dict[str, Any]:
         if "estimators_" not in vars(self):

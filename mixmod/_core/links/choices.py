@@ -6,6 +6,8 @@ import numpy as np
 
 from mixmod._core.posterior import Rule
 
+_NEGLIGIBLE = -100.0  # Exponentials that underflow are slow.
+
 
 class Solver(Protocol):
     """Solves some connected parts of the graph."""
@@ -28,6 +30,25 @@ def total(scores: np.ndarray, rule: Rule, axis: int = -1) -> np.ndarray:
         with np.errstate(divide="ignore"):
             best = shift + np.log(np.exp(scores - shift).sum(axis, keepdims=True))
     return best.squeeze(axis)
+
+
+def others(scores: np.ndarray, rule: Rule) -> np.ndarray:
+    """For each cluster, the `total` of the other clusters' scores: what a block tells a neighbour.
+
+    The clusters come first, (K, blocks), because NumPy reduces a short last axis slowly.
+    """
+    best = scores.max(0)
+    top = scores == best
+    top &= top.cumsum(0, dtype=np.int16) == 1
+    # Taking the top cluster from a sum would cancel, so the rest are added up apart from it.
+    scores = np.where(top, -np.inf, scores)
+    second = scores.max(0)
+    if rule == "hard":
+        return np.where(top, second, best)
+    with np.errstate(invalid="ignore"):  # fmax ignores the NaN of -inf minus -inf.
+        odds, lag = np.exp(np.fmax(scores - second, _NEGLIGIBLE)), np.exp(np.fmax(second - best, _NEGLIGIBLE))
+    rest = odds.sum(0)
+    return np.where(top, second, best) + np.log(np.where(top, rest, 1 + lag * (rest - odds)))
 
 
 def shares(scores: np.ndarray, axis: int = -1) -> np.ndarray:

@@ -45,8 +45,8 @@ class BlockLinks:
         edges = self.groups[cannot_link]
         if len(inside := cannot_link[edges[:, 0] == edges[:, 1]]):
             raise ValueError(
-                f"rows {inside[0, 0]} and {inside[0, 1]} are in cannot_link, but must_link joins them, directly "
-                "or through other rows; remove one of these constraints"
+                f"rows {inside[0, 0]} and {inside[0, 1]} are in cannot_link, but must_link joins them, "
+                "directly or through other rows; remove one of these constraints"
             )
         #: The clusters that known labels use, whose numbers are therefore fixed.
         self.labelled = np.zeros(0, dtype=np.int64) if labels is None else np.unique(labels[labels >= 0])
@@ -62,7 +62,7 @@ class BlockLinks:
         """(B,): the cluster that each block should start, or -1."""
         seeds = self.known.copy()
         if self.names is not None:
-            # A mark takes its own number, unless that would put it among rows labelled as something else.
+            # A mark takes its own number, unless rows outside it have that label.
             fitness = np.eye(self.n_groups, self.n_components) - 2.0 * np.isin(
                 range(self.n_components), self.labelled
             )
@@ -112,8 +112,8 @@ class BlockLinks:
                 "must_link joins them" if self.names is None else f"both have the mark {self.names[block]!r}"
             )
             raise ValueError(
-                f"rows {row} and {witness[block]} have the labels {labels[row]} and {known[block]}, but {tie}; "
-                "correct the labels or the constraints"
+                f"rows {row} and {witness[block]} have the labels {labels[row]} and {known[block]}, "
+                f"but {tie}; correct the labels or the constraints"
             )
         if len(same := edges[(known[edges[:, 0]] >= 0) & (known[edges[:, 0]] == known[edges[:, 1]])]):
             first, second = witness[same[0]]
@@ -141,13 +141,13 @@ class BlockLinks:
         notes = []
         if self.graph.crowded:
             notes.append(
-                f"{self._called(self.graph.crowded)} exclude one another in too many ways to add up, so their "
-                "probabilities are approximate: those of the best assignment alone"
+                f"{self._called(self.graph.crowded)} exclude one another in too many ways to add up, "
+                "so their probabilities are approximate: those of the best assignment alone"
             )
         if self.graph.tangled:
             notes.append(
-                f"the cannot-link pairs among {self._called(self.graph.tangled)} are too tangled to solve exactly, "
-                "so their probabilities are approximate; labels still keep to every constraint"
+                f"the cannot-link pairs among {self._called(self.graph.tangled)} are too tangled to solve "
+                "exactly, so their probabilities are approximate; labels still keep to every constraint"
             )
         return notes
 

@@ -1,4 +1,4 @@
-"""Variable elimination: exact for trees and for graphs of small tree-width.
+"""Variable elimination: exact for graphs of small tree-width.
 
 Blocks are summed out one after another. A block's *scope* is the blocks that it is tied to when its turn
 comes, and its table scores every joint choice of clusters for itself and its scope. Summing the block out
@@ -30,14 +30,16 @@ def eliminate(neighbours: Neighbours, blocks: Iterable[int], widest: int) -> tup
     queue = [(len(around), 0, block) for block, around in left.items()]
     heapq.heapify(queue)
     scopes: Neighbours = {}
+    touched = dict.fromkeys(left, 0)
     while queue and queue[0][0] <= widest:
-        degree, _, block = heapq.heappop(queue)
-        if block in left and len(left[block]) == degree:
+        _, when, block = heapq.heappop(queue)
+        if block in left and touched[block] == when:
             scope = scopes[block] = left.pop(block)
             for other in scope:
                 left[other] |= scope
                 left[other] -= {block, other}
-                heapq.heappush(queue, (len(left[other]), len(scopes), other))
+                touched[other] = len(scopes)
+                heapq.heappush(queue, (len(left[other]), touched[other], other))
     return scopes, left
 
 

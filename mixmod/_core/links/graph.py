@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from mixmod._core.links.branches import Branches
 from mixmod._core.links.choices import Solver, choose, total
 from mixmod._core.links.colouring import Inadmissible, heavy_clique
 from mixmod._core.links.elimination import Elimination, Neighbours, eliminate
@@ -15,12 +16,14 @@ from mixmod._core.posterior import Rule
 
 #: The most table cells that one E-step spends on exact answers for cores.
 EXACT_CELLS = 2**23
+#: Of those, the most for eliminating one core: so many, and so many more for each of its blocks.
+_CORE_CELLS, _BLOCK_CELLS = 2**18, 2**12
 
 
 class Graph:
     """Blocks and the edges between them. Raises `Inadmissible` if it can tell that no assignment exists.
 
-    Trees, and the branches that hang from any part, are always eliminated. What is left of a part, its
+    Trees, and the branches that hang from any part, are always solved exactly. What is left of a part, its
     *core*, goes to the cheapest exact method, or if none is affordable to an approximate one.
 
     Args:
@@ -41,9 +44,15 @@ class Graph:
         #: The blocks of cores that are solved approximately: mutually exclusive ones, and others.
         self.crowded: list[int] = []
         self.tangled: list[int] = []
-        self._elimination = Elimination(self.neighbours, self._plan(), n_blocks, self.n_components)
+        peeled, left = eliminate(self.neighbours, self.neighbours, widest=1)
+        self._branches = Branches({block: scope.pop() for block, scope in peeled.items() if scope})
+        #: Zero where the labels of a block, and of what hangs from it, leave a cluster open, and else -inf.
+        self._open = np.where(allowed, 0.0, -np.inf)
+        self._branches.collect(self._open, "hard")
+        self._elimination = Elimination(self.neighbours, self._plan(left), n_blocks, self.n_components)
         self._slots = [np.searchsorted(self._elimination.roots, solver.blocks) for solver in self.solvers]
-        self._alone = np.ones(len(self._elimination.roots), dtype=bool)
+        #: The roots that carry a whole part's score, and need no solver.
+        self._alone = ~np.isin(self._elimination.roots, list(self._branches.parents))
         for slots in self._slots:
             self._alone[slots] = False
         self._check_labels()
@@ -65,19 +74,24 @@ class Graph:
         self, scores: np.ndarray, rule: Rule, rng: np.random.Generator | None
     ) -> tuple[np.ndarray, float]:
         # Scores can be millions. Only their differences within a block matter, and these add up precisely.
-        scores, objective = _centred(scores)
+        best = scores.max(1, keepdims=True)
+        scores, objective = scores - np.where(best == -np.inf, 0.0, best), best.sum()
+        messages = self._branches.collect(scores, rule)
         tables = self._elimination.collect(scores, rule)
-        roots, shift = _centred(tables[0])
-        at_roots = choose(roots, rule, rng)
-        objective += shift + total(roots[self._alone], rule).sum()
+        roots = tables[0]
+        at_roots = np.zeros_like(roots)
+        at_roots[self._alone] = choose(roots[self._alone], rule, rng)
+        objective += total(roots[self._alone], rule).sum()
         for solver, slots in zip(self.solvers, self._slots, strict=True):
             at_roots[slots], objectives = solver.solve(roots[slots], rule, rng)
             objective += objectives.sum()
-        return self._elimination.spread(tables, at_roots, rule, rng), float(objective)
+        responsibilities = self._elimination.spread(tables, at_roots, rule, rng)
+        self._branches.spread(scores, messages, responsibilities, rule, rng)
+        return responsibilities, float(objective)
 
-    def _plan(self) -> Neighbours:
+    def _plan(self, left: Neighbours) -> Neighbours:
         """Give each core its solver, and return the scopes of the blocks to eliminate."""
-        scopes, left = eliminate(self.neighbours, self.neighbours, widest=1)
+        scopes: Neighbours = {}
         cores = defaultdict(list)
         for block in left:
             cores[self._parts[block]].append(block)
@@ -93,11 +107,12 @@ class Graph:
                 self.solvers.append(self._two_sided(core))
                 continue
             else:
-                widest = int(np.log(max(budget, 1)) / np.log(self.n_components)) - 1
+                affordable = min(budget, _CORE_CELLS + _BLOCK_CELLS * len(core))
+                widest = int(np.log(max(affordable, 1)) / np.log(self.n_components)) - 1
                 found, stuck = eliminate(left, core, widest)
                 cells = sum(self.n_components ** (len(scope) + 1) for scope in found.values())
-                if stuck or cells > budget:
-                    self._tangle(left, core, scopes)
+                if stuck or cells > affordable:
+                    self._tangle(left, core)
                     continue
                 scopes.update(found)
             budget -= cells if cells <= budget else 0
@@ -114,21 +129,16 @@ class Graph:
             raise Inadmissible(core)
         return TwoSided(np.array(core), sides)
 
-    def _tangle(self, left: Neighbours, core: list[int], scopes: Neighbours) -> None:
+    def _tangle(self, left: Neighbours, core: list[int]) -> None:
         clique = heavy_clique(left, {block: 1 + len(left[block]) / len(core) ** 2 for block in core})
         if len(clique) > self.n_components:
             raise Inadmissible(clique)
-        # A labelled leaf bars its cluster to the block that it hangs from.
-        allowed = self.allowed.copy()
-        for block, scope in scopes.items():
-            if len(scope) == 1 and allowed[block].sum() <= 1:
-                allowed[next(iter(scope))] &= ~allowed[block]
-        self.solvers.append(Tangled(left, np.array(core), allowed))
+        self.solvers.append(Tangled(left, np.array(core), self._open == 0))
         self.tangled += core
 
     def _check_labels(self) -> None:
         """Solve with nothing but the known labels, and blame the first part that has no assignment."""
-        roots = self._elimination.collect(np.where(self.allowed, 0.0, -np.inf), "hard")[0]
+        roots = self._elimination.collect(self._open, "hard")[0]
         blamed = self._elimination.roots[roots.max(1) == -np.inf].tolist()
         for solver, slots in zip(self.solvers, self._slots, strict=True):
             if not isinstance(solver, Tangled):  # It has made its own search.
@@ -136,8 +146,3 @@ class Graph:
                 blamed += np.atleast_2d(solver.blocks)[failed, 0].tolist()
         if blamed:
             raise Inadmissible(np.flatnonzero(self._parts == self._parts[blamed[0]]))
-
-
-def _centred(scores: np.ndarray) -> tuple[np.ndarray, float]:
-    best = scores.max(1, keepdims=True)
-    return scores - np.where(best == -np.inf, 0.0, best), float(best.sum())

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from mixmod._core.links import colouring
-from mixmod._core.links.choices import indicators, pick, shares, total
+from mixmod._core.links.choices import indicators, others, pick, shares, total
 from mixmod._core.links.elimination import Neighbours
 from mixmod._core.posterior import Rule
 
 _SWEEPS = {"soft": 200, "hard": 30, "draw": 10}
+_CHECK_EVERY = 5
 _TOLERANCE = 1e-6
 _DAMPING = 0.2
 #: Enough earlier answers to outlast the short runs of all the other starts, where memory allows.
@@ -31,12 +32,11 @@ class Tangled:
         self.n_components = allowed.shape[1]
         self.around = [np.searchsorted(blocks, sorted(neighbours[block])) for block in blocks.tolist()]
         # Every edge appears in both directions, and `reverse` leads from each to the other.
-        self.senders = np.repeat(np.arange(len(blocks)), [len(others) for others in self.around])
+        self.senders = np.repeat(np.arange(len(blocks)), list(map(len, self.around)))
         self.receivers = np.concatenate(self.around)
         self.reverse = np.lexsort((self.senders, self.receivers))
         ones = np.ones(len(self.senders))
         self.adjacency = sparse.csr_array((ones, (self.receivers, self.senders)))
-        self.inbox = sparse.csr_array((ones, (self.receivers, np.arange(len(ones)))))
         self.turns = self._independent_sets()
         length = int(np.clip(_REMEMBERED_CELLS // (len(blocks) * self.n_components), 8, _REMEMBERED))
         self.marginals: deque[tuple[np.ndarray, float]] = deque(maxlen=length)
@@ -70,15 +70,11 @@ class Tangled:
         def objective(answer: tuple[np.ndarray, float]) -> float:
             return -np.inf if answer[0][impossible].any() else np.vdot(answer[0], finite) + answer[1]
 
-        beliefs, messages, converged = self._propagate(scores, "soft")
-        if converged:
+        beliefs, at_edges, agreed = self._propagate(scores, "soft")
+        if agreed:
             marginals = shares(np.where(impossible, -np.inf, beliefs))
-            at_edges = total(
-                beliefs[self.receivers] - messages + _others(self._cavities(beliefs, messages), "soft"),
-                "soft",
-            )
-            degrees = np.bincount(self.senders)
-            bethe = at_edges.sum() / 2 - (degrees - 1) @ total(beliefs, "soft")
+            repeats = np.bincount(self.senders) - 1
+            bethe = total(at_edges, "soft", axis=0).sum() / 2 - repeats @ total(beliefs, "soft")
             new = (marginals, float(bethe - np.vdot(marginals, finite)))
         else:
             new = (indicators(self._best(scores), self.n_components), 0.0)
@@ -103,22 +99,23 @@ class Tangled:
         return best
 
     def _propagate(self, scores: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Log beliefs (B, K), the message along each edge (E, K), and whether they settled."""
+        """Log beliefs of the blocks (B, K), of the edges about their receivers (K, E), and if they agree."""
         # Messages are subtracted again, so the impossible is made merely far worse than all else.
-        scores = np.maximum(scores, 10 * scores[np.isfinite(scores)].min() - 1e3)
-        beliefs, messages = scores, np.zeros((len(self.senders), self.n_components))
-        for _ in range(_SWEEPS[rule]):
-            sent = _others(self._cavities(beliefs, messages), rule)
-            change = sent - _across(np.maximum, sent) - messages
-            messages += (1 - _DAMPING) * change
-            beliefs = scores + self.inbox @ messages
-            if (np.abs(change) <= _TOLERANCE * (1 - messages)).all():
-                return beliefs, messages, True
-        return beliefs, messages, False
-
-    def _cavities(self, beliefs: np.ndarray, messages: np.ndarray) -> np.ndarray:
-        """(E, K) each sender's belief, without what the receiver told it."""
-        return beliefs.take(self.senders, axis=0) - messages.take(self.reverse, axis=0)
+        floor = -10 * np.abs(scores[np.isfinite(scores)]).max() - 1e3
+        beliefs = own = np.maximum(scores, floor).T.copy()
+        messages = np.zeros((self.n_components, len(self.senders)))
+        for sweep in range(1, _SWEEPS[rule] + 1):
+            # A sender passes on its belief, without what the receiver told it.
+            sent = others(beliefs.take(self.senders, axis=1) - messages.take(self.reverse, axis=1), rule)
+            if sweep % _CHECK_EVERY == 0:
+                at_edges = beliefs.take(self.receivers, axis=1) - messages + sent
+                gap = shares(at_edges, axis=0) - shares(beliefs, axis=0).take(self.receivers, axis=1)
+                if np.abs(gap).max() < _TOLERANCE:
+                    return beliefs.T, at_edges, True
+            # Around loops, certainty feeds on itself without limit unless it has a floor.
+            messages += (1 - _DAMPING) * (np.maximum(sent - sent.max(0), floor) - messages)
+            beliefs = own + [np.bincount(self.receivers, row) for row in messages]
+        return beliefs.T, at_edges, False
 
     def _clashes(self, labels: np.ndarray) -> np.ndarray:
         """(B, K) how many of each block's neighbours are in each cluster."""
@@ -142,30 +139,10 @@ class Tangled:
     def _independent_sets(self) -> list[np.ndarray]:
         """Sets of blocks with no edge inside, which can therefore move at the same time."""
         turns = np.full(len(self.around), -1)
-        for block, others in enumerate(self.around):
-            turns[block] = min(set(range(len(others) + 1)) - set(turns[others].tolist()))
+        for block, nearby in enumerate(self.around):
+            turns[block] = min(set(range(len(nearby) + 1)) - set(turns[nearby].tolist()))
         return [np.flatnonzero(turns == turn) for turn in range(turns.max() + 1)]
 
 
 def _score(labels: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return scores[np.arange(len(labels)), labels].sum()
-
-
-def _across(combine: np.ufunc, values: np.ndarray) -> np.ndarray:
-    """(E, 1) a reduction over the clusters, which NumPy does far faster when they come first."""
-    return combine.reduce(values.T.copy(), axis=0)[:, None]
-
-
-def _others(scores: np.ndarray, rule: Rule) -> np.ndarray:
-    """(E, K): for each cluster, the `total` of all the other clusters' scores."""
-    scores = scores.T.copy()
-    top = (scores.argmax(0), np.arange(scores.shape[1]))
-    best, scores[top] = scores[top], -np.inf
-    # Taking the top cluster from a sum would cancel, so the rest are added up apart from it.
-    rest = total(scores, rule, axis=0)
-    if rule == "hard":
-        others = np.tile(best, (len(scores), 1))
-    else:
-        others = best + np.log1p(np.exp(rest - best) - np.exp(scores - best))
-    others[top] = rest
-    return others.T
