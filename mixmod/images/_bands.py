@@ -12,9 +12,9 @@ from mixmod.io._inputs import check_wavelengths, with_same_bands
 
 
 def common_bands(rasters: Sequence[Raster], bands: Any) -> list[Raster]:
-    """The images with the same bands in rising order: those asked for, or else those good in all."""
+    """The images with the same bands: those asked for, or else those good in all."""
     if bands is None:
-        return [raster.select(np.sort(raster.bands)) for raster in with_same_bands(rasters)]
+        return with_same_bands(rasters)
     chosen = np.atleast_1d(bands)
     if chosen.dtype == bool:
         if chosen.shape != (count := rasters[0]._source.shape[2],):
@@ -61,8 +61,7 @@ class Bands:
         """Where the used bands are among ``width``: all of the file's, the offered, or just the used."""
         for layout in (np.arange(self.total), self.offered, self.used):
             if len(layout) == width:
-                order = np.argsort(layout)
-                return order[np.searchsorted(layout, self.used, sorter=order)]
+                return np.searchsorted(layout, self.used)
         some = "" if len(self.used) == self.total else f", of which it uses {len(self.used)}"
         raise ValueError(f"{owner} has {width} bands, but the model was fitted on {self.total}{some}")
 
@@ -74,4 +73,9 @@ class Bands:
         else:
             selected = raster.select(raster.bands[self.columns(raster.shape[2], raster.name)])
         check_wavelengths(selected, self.wavelengths, self.units, "the model")
+        if selected.band_names != self.names and sorted(selected.band_names) == sorted(self.names):
+            raise ValueError(
+                f"{raster.name} has the bands {listing(selected.band_names, 13)}, but the model has them "
+                f"in the order {listing(self.names, 13)}"
+            )
         return selected

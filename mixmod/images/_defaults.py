@@ -25,6 +25,7 @@ _UNMARKED_WEIGHT = 0.1
 _MANY_BANDS = 20
 _N_SUBSETS = 25
 _SUBSET_SIZE = 30
+_PIXELS_PER_BAND = 4
 _TRIAL_SUBSETS = 4
 _TRIAL_PIXELS = 1000  # Of each mark.
 _CLEAR_GAIN = 0.05
@@ -69,7 +70,7 @@ def default_mixture(
     counts = _cluster_counts(n_components, n_marks)
     if component is None and n_marks > 1 and counts == [n_marks]:
         mixture = Mixture(None, n_marks, inference=inference, equal_weights=True, random_state=random_state)
-        model = _best_on_held_out(_classifiers(mixture, pixels.shape[1]), pixels, numbers)
+        model = _best_on_held_out(_classifiers(mixture, *pixels.shape), pixels, numbers)
     else:
         mixture = Mixture(component, inference=inference, random_state=random_state)
         model = _clusterer(mixture, counts, n_marks, pixels.shape[1])
@@ -137,16 +138,18 @@ def _clusterer(mixture: Mixture, counts: list[int] | None, n_marks: int, n_bands
     return ImageMixture(estimator, n_principal=n_principal, max_pixels=_SAMPLE_PIXELS)
 
 
-def _classifiers(mixture: Mixture, n_bands: int) -> list[ImageMixture]:
-    """Models of the marked pixels alone, in order of preference. Unmarked ones would drag the clusters away."""
-    free, shared = (clone(mixture).set_params(component=Gaussian(name)) for name in ("VVV", "EEE"))
+def _classifiers(mixture: Mixture, n_pixels: int, n_bands: int) -> list[ImageMixture]:
+    """Models of the marked pixels, best liked first. Unmarked ones would drag the clusters away."""
+
+    def gaussian(covariance: str) -> Mixture:
+        return clone(mixture).set_params(component=Gaussian(covariance))
+
     if n_bands < _MANY_BANDS:
-        return [ImageMixture(each, max_pixels=0) for each in (free, shared)]
-    consensus = Consensus(
-        shared,
-        n_subsets=_N_SUBSETS,
-        subset_size=min(_SUBSET_SIZE, n_bands // 2),
-    )
+        return [ImageMixture(gaussian(each), max_pixels=0) for each in ("VEE", "VVV", "EEE")]
+    # A few patches cannot give the covariance of all the bands, but they can give that of a subset.
+    supported = (n_pixels - mixture.n_components) // _PIXELS_PER_BAND
+    size = max(1, min(_SUBSET_SIZE, n_bands // 2, supported))
+    consensus = Consensus(gaussian("EEE"), max(_N_SUBSETS, -(-n_bands // size)), size)
     return [ImageMixture(clone(consensus), normalise=each, max_pixels=0) for each in ("unit", None)]
 
 
@@ -164,8 +167,12 @@ def _held_out_error(model: ImageMixture, pixels: np.ndarray, numbers: np.ndarray
     Neighbouring pixels are nearly copies, so a random half would flatter every model.
     """
     trial = clone(model)
-    if "estimator__n_subsets" in trial.get_params():
-        trial.set_params(estimator__n_subsets=_TRIAL_SUBSETS)
+    mixture = trial.estimator
+    if isinstance(mixture, Consensus):
+        # A few subsets are enough to judge by, if the bands are thinned until they cover them.
+        pixels = pixels[:, :: -(-pixels.shape[1] // (_TRIAL_SUBSETS * (mixture.subset_size or 1)))]
+        mixture = mixture.set_params(n_subsets=_TRIAL_SUBSETS).estimator
+    mixture.set_params(inference=None, progress=False)
     clusters = np.unique(numbers, return_inverse=True)[1]
     upper, lower = np.zeros((2, len(pixels)), dtype=bool)
     for cluster in range(clusters.max() + 1):
@@ -177,6 +184,8 @@ def _held_out_error(model: ImageMixture, pixels: np.ndarray, numbers: np.ndarray
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MixmodWarning)
                 trial.fit(pixels[None, fitted], marks=numbers[None, fitted])
+            if getattr(trial.estimator_, "degenerate_", False):
+                return 1.0
             if not fitted.all():
                 wrong[~fitted] = trial.predict(pixels[~fitted]) != clusters[~fitted]
         except ValueError:  # Too few pixels for this model; or bad input, which the real fit will name.

@@ -66,6 +66,11 @@ def _per_image(what: str, given: Any, count: int) -> list[Any]:
 
 def as_raster(image: Any, name: str) -> Raster:
     if isinstance(image, Raster):
+        if (np.diff(image.bands) <= 0).any():
+            # Bands are matched by their position in the file, which would silently undo the new order.
+            raise ValueError(
+                f"the bands of {image.name} are reordered or repeated; select them in rising order"
+            )
         return image
     if isinstance(image, str | os.PathLike):
         raise TypeError(f"{image} is a path; open it with mixmod.io.open_raster")
