@@ -42,7 +42,7 @@ def private_megabytes() -> float:
 
 
 def fit_file(path: Path) -> tuple[float, float, int]:
-    """In a new process: the seconds of a default fit, its peak memory beyond imports and labels, its iterations."""
+    """A default fit's seconds, peak megabytes beyond the imports and the labels, and iterations."""
     rows, baseline, done = np.load(path, mmap_mode="r"), private_megabytes(), threading.Event()
     peak = baseline
 
@@ -88,7 +88,7 @@ def main() -> None:
                 seconds, megabytes, iterations = pool.apply(fit_file, (path,))
             times.append(seconds)
             print(
-                f"default fit and labels, {size:,} rows: {seconds:.1f} s, {iterations} iterations, {megabytes:.0f} MB"
+                f"fit and label {size:,} rows: {seconds:.1f} s, {iterations} iterations, {megabytes:.0f} MB"
             )
         print(f"ten times the rows cost {times[1] / times[0]:.1f} times the time")
 
@@ -103,7 +103,7 @@ def main() -> None:
         with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
             spread = seconds_per_pass(distribute(rows))[0]
         print(
-            f"one pass, two Dask workers: {spread:.2f} s, {n_rows / spread / 2e6:.1f} million rows a second each"
+            f"one pass, two workers: {spread:.2f} s, {n_rows / spread / 2e6:.1f} million rows a second each"
         )
         print(f"messages: {sent:,} bytes to each worker, {returned:,} bytes from each chunk")
 

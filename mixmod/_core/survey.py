@@ -108,23 +108,32 @@ def _extent(batch: Batch, names: tuple[Any, ...]) -> Statistics:
 
 def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each column's mean, standard deviation and scale."""
-    values = sample.values.cpu().numpy().T
-    row_weights = np.ones(len(sample)) if sample.weights is None else sample.weights.cpu().numpy()
-    mean, std, scale = (minimum + maximum) / 2, (maximum - minimum) / 2, (maximum - minimum) / 2
-    normal_gaps = np.diff(ndtri(_PROBABILITIES))
-    for position, column in enumerate(values):
-        counted = ~np.isnan(column) & (row_weights > 0)
-        order = np.argsort(column[counted])
-        cells, weights = column[counted][order], row_weights[counted][order]
-        if len(cells) == 0 or cells[0] == cells[-1]:
-            continue
-        shares = weights / weights.sum()
-        mean[position] = cells[0] + shares @ (cells - cells[0])
-        std[position] = scale[position] = np.sqrt(shares @ (cells - mean[position]) ** 2)
-        # The typical gap between quantiles sees neither outliers nor the space between clusters.
-        gaps = np.diff(cells[np.searchsorted(shares.cumsum(), _PROBABILITIES)]) / normal_gaps
-        if gaps.any():
-            scale[position] = min(std[position], np.median(gaps[gaps > 0]))
+    values = sample.values.cpu().numpy().T.copy()
+    if sample.weights is None:
+        values.sort()  # Missing cells go last.
+        weights = np.ones(values.shape[1])
+    else:
+        values[:, sample.weights.cpu().numpy() == 0] = np.nan
+        order = values.argsort()
+        values, weights = np.take_along_axis(values, order, 1), sample.weights.cpu().numpy()[order]
+    weights = weights * ~np.isnan(values)
+    shares = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+    least = np.nan_to_num(values[:, 0])
+    above = np.nan_to_num(values - least[:, None], copy=False)
+    excess = np.einsum("ij,ij->i", shares, above)
+    std = np.sqrt(np.einsum("ij,ij->i", shares, (above - excess[:, None]) ** 2))
+
+    # The typical gap between quantiles sees neither outliers nor the space between clusters.
+    cumulative = torch.from_numpy(shares.cumsum(1))
+    ranks = torch.searchsorted(cumulative, torch.from_numpy(np.tile(_PROBABILITIES, (len(values), 1))))
+    quantiles = np.take_along_axis(above, ranks.clamp(max=values.shape[1] - 1).numpy(), 1)
+    gaps = torch.from_numpy(np.diff(quantiles) / np.diff(ndtri(_PROBABILITIES)))
+    scale = np.fmin(std, gaps.where(gaps > 0, torch.nan).nanmedian(1).values.numpy())
+
+    # A column may vary only outside the sample.
+    flat, half_range = std == 0, (maximum - minimum) / 2
+    mean = np.where(flat, minimum + half_range, least + excess)
+    std, scale = np.where(flat, half_range, std), np.where(flat, half_range, scale)
     varies = scale > 0
     fallback = np.median(scale[varies]) if varies.any() else 1.0
     return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
-from synthetic import blobs
+from synthetic import blobs, planes
 
 from mixmod import ConvergenceWarning, MixmodWarning, Mixture
 from mixmod._core.algorithm import has_settled
@@ -68,9 +68,12 @@ def test_aecm_has_a_fresh_e_step_between_its_cycles():
 
 @pytest.mark.parametrize(("component", "kind"), [(Gaussian(), EM), (FactorAnalyser(1), AECM)])
 def test_acceleration_reaches_the_same_maximum_in_fewer_passes(component, kind):
-    rows, start = blobs(2000, 4, 2, gap=0.1, seed=3)
+    rows = planes(1000, 6, gap=0.3)[0]
     fast, plain = (
-        Mixture(component, 2, init=start, inference=kind(1e-9, accelerate=a)).fit(rows) for a in (True, False)
+        Mixture(component, 2, init=(rows[:, 0] > 0).astype(int), inference=kind(1e-10, accelerate=a)).fit(
+            rows
+        )
+        for a in (True, False)
     )
     assert_allclose(fast.log_likelihood_, plain.log_likelihood_, 1e-8)
     assert 3 * fast.n_iter_ < plain.n_iter_

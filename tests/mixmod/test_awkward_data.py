@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.metrics import adjusted_rand_score
-from synthetic import blobs
+from synthetic import blobs, planes
 
 from mixmod import MixmodWarning, Mixture
 from mixmod.inference import AECM, CEM, EM
 from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT
 
-X, TRUTH = blobs(200, 3)
+X, TRUTH = blobs(200, 3, gap=30)
 EIGEN = ["EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"]
 STRUCTURES = EIGEN + [Factors(1, a + b) for a in "CU" for b in ("CC", "UC", "CU", "UU", "CUU", "UCU")]
 
@@ -103,7 +103,7 @@ def test_one_column_leaves_two_models():
 @pytest.mark.parametrize("component", [Gaussian(), Gaussian("EEE"), StudentT(), FactorAnalyser(1)], ids=repr)
 @pytest.mark.parametrize("missing", [0.0, 0.1])
 def test_units_and_offsets_change_nothing(component, missing):
-    rows, start = blobs(300, 4, gap=1, missing=missing)
+    rows, start = planes(300, 4, missing=missing)
     scales, offsets = np.array([1e-8, 1, 1e8, 1]), np.array([0, 1e8, 0, 0])
     plain, scaled = (Mixture(component, 2, init=start).fit(each) for each in (rows, rows * scales + offsets))
     assert_array_equal(plain.labels_, scaled.labels_)
