@@ -58,7 +58,7 @@ def _consensus(fit: Any, cluster_names: Sequence[Any] | None) -> Summary:
         ("data", rows + counted(fit.n_features_in_, "column")),
         (
             "subsets",
-            f"{len(members)} of {counted(fit.subsets_.shape[1], 'column')}"
+            f"{len(members)}, each of {counted(fit.subsets_.shape[1], 'column')}"
             + f"; {len(fit.failures_)} more failed" * bool(fit.failures_),
         ),
         (
@@ -75,7 +75,7 @@ def _consensus(fit: Any, cluster_names: Sequence[Any] | None) -> Summary:
         Portrait.of(fit), cluster_names, "Each is averaged over the subsets that have its column."
     )
     return Summary(
-        f"Consensus of {counted(len(members), 'mixture')} on {clusters}",
+        f"Consensus of {counted(len(members), 'mixture')}, with {clusters}",
         facts,
         (),
         {"Clusters": grid},

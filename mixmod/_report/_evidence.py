@@ -49,7 +49,7 @@ def splitting(mixture: Any, names: Names) -> Section:
         [
             str(number),
             row["action"],
-            "" if row["action"] in ("merge", "stop") else column_label(row["column"]),
+            "" if row["column"] is None else column_label(row["column"]),
             "" if row["action"] == "stop" else str(row["cluster"]),
             p_value(row["p_value"]),
             f"{row['n_components']:,}",

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 HALF, WHOLE = 5.6, 11.4  # Widths in inches.
 _STYLE = {
     "font.size": 9,
+    "axes.labelpad": 7,
     "axes.spines.top": False,
     "axes.spines.right": False,
     # Names stay text, so they can be found and copied, and the browser has fonts for any script.
@@ -105,7 +106,7 @@ def write_maps(
     def titled(draw: Callable[..., Any], figure: "Figure") -> None:
         draw(ax=figure.add_subplot()).set_title(plain(maps.name), loc="left")
 
-    dpi = min(max(120, max(maps.labels.shape) // 5), 360)  # Enough for a dot to each pixel.
+    dpi = min(max(120, max(maps.labels.shape) // 5), 200)  # Enough for a dot to each pixel.
     with replacing(labels_path) as first, replacing(uncertainty_path) as second:
         for draw, scratch in zip(map_drawings(maps, n_clusters, cluster_names), (first, second), strict=True):
             _save(partial(titled, draw), map_size(maps, 8), scratch, format="png", dpi=dpi)

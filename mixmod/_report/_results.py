@@ -90,7 +90,7 @@ def clusters(fit: Any, summary: Summary, rows: Any, curves: Sequence[Curves], na
 
 def _caption(curves: Curves) -> str:
     shaded = ", shaded one standard deviation either side" * (curves.spread is not None)
-    return f"Each cluster's mean{shaded}. A line breaks where values are absent."
+    return f"Each cluster's mean{shaded}."
 
 
 def _curves(curves: Curves, names: Names, ax: "Axes") -> None:

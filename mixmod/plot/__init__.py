@@ -6,6 +6,7 @@ from mixmod.plot._density import density
 from mixmod.plot._maps import label_map, uncertainty_map
 from mixmod.plot._profiles import profiles, spectra
 from mixmod.plot._scatter import clusters
+from mixmod.plot._series import time_series
 from mixmod.plot._splits import histogram, splits
 from mixmod.plot._traces import chains, history
 
@@ -21,5 +22,6 @@ __all__ = [
     "profiles",
     "spectra",
     "splits",
+    "time_series",
     "uncertainty_map",
 ]

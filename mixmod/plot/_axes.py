@@ -42,6 +42,13 @@ def whole_ticks(*each: "Axis") -> None:
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
 
+def date_ticks(ax: "Axes") -> None:
+    """Write the dates on the horizontal axis without repeating their year and month."""
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
 def name_ticks(ax: "Axes", places: Any, names: Sequence[Any]) -> None:
     """Write names along the horizontal axis, slanted if they would collide."""
     texts = [plain(name, 24) for name in names]

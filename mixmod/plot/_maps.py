@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.image import AxesImage
 
-MAX_SIDE = 2_000
+MAX_SIDE = 1_000  # Matplotlib needs over 100 bytes for each pixel that it draws.
 
 
 def label_map(
@@ -24,7 +24,7 @@ def label_map(
     step: int = 1,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw an image's clusters. Beyond 2,000 pixels a side it is thinned, and the picture says so.
+    """Draw an image's clusters. Beyond 1,000 pixels a side it is thinned, and the picture says so.
 
     Args:
         labels: (lines, samples) integers from 0, and -1 or a mask where there are no data.
@@ -82,7 +82,7 @@ def _thinned(name: str, image: Any, step: int) -> tuple[np.ndarray, int]:
     if len(image.shape) != 2 or 0 in image.shape:
         raise ValueError(f"{name} must be lines by samples, not of shape {tuple(image.shape)}; reshape it")
     further = -(-max(image.shape) // MAX_SIDE)
-    shown = np.ma.asarray(image[::further, ::further]).astype(np.float64).filled(np.nan)
+    shown = np.ma.filled(np.ma.asarray(image[::further, ::further], dtype=np.float32), np.nan)
     return shown, further * check_integer("step", step)
 
 
@@ -92,6 +92,7 @@ def _show(ax: "Axes", pixels: np.ndarray, step: int, **scale: Any) -> "AxesImage
     image = ax.imshow(
         pixels,
         interpolation="nearest",
+        interpolation_stage="data",
         origin="upper",
         extent=(-0.5, samples - 0.5, lines - 0.5, -0.5),
         aspect="equal" if 0.1 <= lines / samples <= 10 else "auto",

@@ -10,7 +10,7 @@ import pandas as pd
 from mixmod._errors import check_integer
 from mixmod._layout import column_label
 from mixmod._portrait import Portrait, cluster_count, mixture_of, sample_rows
-from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, name_ticks, note, plain
+from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, date_ticks, name_ticks, note, plain
 from mixmod.plot._colours import colours
 from mixmod.plot._scatter import MAX_ROWS
 
@@ -110,6 +110,8 @@ def spectra(
         raise ValueError(f"spread must have the shape of the means, {values.shape}, not {np.shape(spread)}")
     places, names = _places(range(values.shape[1]) if wavelengths is None else wavelengths, values.shape[1])
     order, dated = np.argsort(places, kind="stable"), places.dtype.kind == "M"
+    if dated and np.isfinite(values).any():  # A wholly cloudy date is as if there had been no image.
+        order = order[np.isfinite(values).any(0)[order]]
     places = places[order]
     breaks = np.empty(0, int) if dated else _breaks(places)
     places = np.insert(places, breaks, places[breaks])
@@ -120,7 +122,9 @@ def spectra(
     ax, palette = axes(ax), colours(len(values))
     for line, colour in zip(broken(values), palette, strict=True):
         absent = np.isnan(np.pad(line, 1, constant_values=np.nan))
-        marked = (absent[:-2] & absent[2:]) | (len(order) <= _FEW_BANDS)  # A lone band makes no line.
+        marked = (absent[:-2] & absent[2:]) | (
+            len(order) <= (100 if dated else _FEW_BANDS)
+        )  # A lone band makes no line.
         ax.plot(places, line, color=colour, linewidth=1.4, marker="o", markersize=3, markevery=marked)
     if spread is not None:
         for line, half, colour in zip(broken(values), broken(spread), palette, strict=True):
@@ -129,9 +133,7 @@ def spectra(
         step = -(-len(names) // 12)
         name_ticks(ax, range(0, len(names), step), names[::step])
     if dated:
-        from matplotlib.dates import ConciseDateFormatter
-
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        date_ticks(ax)
     ax.set(xlabel="date" if dated else "band" if names else label, ylabel="mean")
     cluster_legend(ax, len(values), cluster_names, outside=True)
     return ax

@@ -87,14 +87,26 @@ def scatter(ax: "Axes", points: np.ndarray, colour: Any = FAINT) -> str:
     both = seen.all(1)
     size = float(np.clip(20_000 / len(points), 3, 16))
     ax.scatter(
-        *points[both].T, c=shades[both], s=size, alpha=0.6 if many else 0.85, linewidths=0, rasterized=many
+        points[both, 0],
+        points[both, 1],
+        c=shades[both],
+        s=size,
+        alpha=0.6 if many else 0.85,
+        linewidths=0,
+        rasterized=many,
     )
     for axis, marker, transform in ((0, "|", ax.get_xaxis_transform()), (1, "_", ax.get_yaxis_transform())):
         if (alone := seen[:, axis] & ~both).any():
             ticks = np.where(seen[alone], points[alone], 0.012)
             limits = ax.dataLim.frozen()  # The ticks' other coordinate is not in the data's units.
             ax.scatter(
-                *ticks.T, c=shades[alone], marker=marker, linewidths=0.8, transform=transform, rasterized=many
+                ticks[:, 0],
+                ticks[:, 1],
+                c=shades[alone],
+                marker=marker,
+                linewidths=0.8,
+                transform=transform,
+                rasterized=many,
             )
             ax.dataLim.set(limits)
             ax.update_datalim(ticks, updatex=axis == 0, updatey=axis == 1)

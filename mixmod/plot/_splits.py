@@ -16,7 +16,7 @@ from mixmod.plot._colours import colours
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MARKERS = {"split": "^", "undo": "x", "merge": "v", "stop": "o"}
+_MARKERS = {"split": "^", "undo": "x", "merge": "v", "drop": "1", "stop": "o"}
 
 
 def splits(fit: Any, *, round: int | None = None, ax: "Axes | None" = None) -> "Axes":

@@ -113,7 +113,7 @@ def test_png_maps_show_each_cluster_in_its_share(tmp_path):
     pixels = np.asarray(Image.open(tmp_path / "labels.png").convert("RGB"))
     areas = np.array([(pixels == np.rint(255 * colour)).all(2).sum() for colour in plot.colours(3)])
     np.testing.assert_allclose(areas / areas.sum(), [1 / 6, 2 / 6, 3 / 6], atol=0.01)
-    assert preview.step == 6 and Image.open(tmp_path / "uncertainty.png").format == "PNG"
+    assert preview.step == 11 and Image.open(tmp_path / "uncertainty.png").format == "PNG"
 
 
 def test_neither_map_is_written_if_one_fails(tmp_path):

@@ -56,7 +56,9 @@ def test_of_many_columns_it_shows_each_kind_of_difference_and_says_so():
 def test_of_thousands_of_levels_it_shows_those_that_differ():
     rng, labels = np.random.default_rng(0), np.arange(6000) % 2
     shops = np.where(
-        rng.random(6000) < 0.3, np.where(labels, "zebra", "mole"), rng.integers(2000, size=6000).astype(str)
+        rng.random(6000) < 0.3,
+        np.where(labels, "zebra", "mole"),
+        [f"shop {number}" for number in rng.integers(2000, size=6000)],
     )
     frame = pd.DataFrame({"shop": shops, "spent": rng.normal(9.0 * labels)})
     text = Mixture(n_components=2, init=labels).fit(frame).summary()

@@ -46,7 +46,8 @@ def test_a_spectrum_breaks_at_absent_bands_but_not_where_the_spacing_changes(ax)
 def test_broad_bands_and_dates_are_joined_however_far_apart(ax):
     plot.spectra(np.ones((1, 6)), [485, 560, 660, 830, 1650, 2215], ax=ax)
     other = ax.figure.add_subplot()
-    plot.spectra(np.ones((1, 30)), pd.Timestamp("2020") + pd.to_timedelta(np.r_[:29, 200], "D"), ax=other)
+    cloudy = np.where(np.arange(30) == 9, np.nan, 1)
+    plot.spectra([cloudy], pd.Timestamp("2020") + pd.to_timedelta(np.r_[:29, 200], "D"), ax=other)
     assert len(pieces(ax.lines[0])) == len(pieces(other.lines[0])) == 1
     assert other.get_xlabel() == "date"
 
@@ -71,8 +72,8 @@ def test_a_rendered_map_has_each_clusters_colour_at_its_place(ax):
 def test_a_huge_map_is_thinned_and_keeps_its_coordinates(ax):
     plot.uncertainty_map(np.broadcast_to(np.float32(0.1), (100_000, 20_000)), n_clusters=4, ax=ax)
     image = ax.images[0]
-    assert image.get_array().shape == (2000, 400) and image.get_clim() == (0, 0.75)
-    assert ax.get_ylim() == (99_999.5, -0.5) and "one pixel in 50" in ax.get_title("right")
+    assert image.get_array().shape == (1000, 200) and image.get_clim() == (0, 0.75)
+    assert ax.get_ylim() == (99_999.5, -0.5) and "one pixel in 100" in ax.get_title("right")
 
 
 @pytest.mark.parametrize(
