@@ -28,6 +28,9 @@ class Process(NamedTuple):
     length_scale: Tensor
     noise: Tensor
 
+    def of(self, cluster: int) -> "Process":
+        return Process(*(value[cluster, None] for value in self))
+
 
 @dataclass(frozen=True)
 class Band:
@@ -106,19 +109,37 @@ class Band:
         With C a row's covariance, B its design and e its residual, ``traces`` (4, K) sums tr(C⁻¹M), and
         ``forms`` (4, K, J + 1, J + 1) sums VᵀMV for V = C⁻¹[B, e].
         """
-        weights, identity = stack.weights(weights), torch.eye(roots.shape[-1]).to(roots)
+        weights = stack.weights(weights)
+        counted = weights.sum(2) > 0
+        if counted.double().mean() > 0.5:
+            return self._sums(process, stack, roots, weights)
+        # With labels or hard assignment, a cluster has no weight on most patterns.
+        parts = []
+        for cluster, patterns in enumerate(counted):
+            own = (part[cluster, patterns][None] for part in (roots, weights))
+            parts.append(self._sums(process.of(cluster), stack.take(patterns), *own))
+        return {name: torch.cat([part[name] for part in parts], int(name != "cells")) for name in parts[0]}
+
+    def _sums(self, process: Process, stack: Stack, roots: Tensor, weights: Tensor) -> Statistics:
+        identity = torch.eye(roots.shape[-1]).to(roots)
         totals = weights.sum(2)[..., None, None]
         whitening = torch.linalg.solve_triangular(roots, identity, upper=False)
         precisions = whitening.mT @ whitening * stack.pairs
         design, pulls = precisions @ stack.design, precisions @ stack.residuals(process.coefficients)
         weighted = pulls * weights[:, :, None]
-        outer = torch.stack([precisions * totals, weighted @ pulls.mT], 1).flatten(2)
+        outer = torch.stack([precisions * totals, weighted @ pulls.mT], 1)
         left = torch.cat([design * totals, weighted.sum(3, keepdim=True)], 3).flatten(1, 2).mT
         expansion = self.kernel.expansion(stack.lags / process.length_scale[:, None, None, None])
         traces, forms = [], []
-        for matrix in (*expansion, identity.expand_as(roots)):
-            trace, square = (outer @ matrix.flatten(1)[..., None])[..., 0].T
-            sides = left @ (matrix @ design).flatten(1, 2)
+        for matrix in (*expansion, None):
+            if matrix is None:
+                (trace, square), right = outer.diagonal(dim1=3, dim2=4).sum((2, 3)).T, design
+            else:
+                (trace, square), right = (
+                    (matrix.flatten(1)[:, None] @ outer.flatten(2).mT)[:, 0].T,
+                    matrix @ design,
+                )
+            sides = left @ right.flatten(1, 2)
             traces.append(trace)
             forms.append(torch.cat([sides, torch.cat([sides[:, -1], square[:, None]], 1)[..., None]], 2))
         cells = totals[..., 0, 0] @ stack.seen.sum(1)

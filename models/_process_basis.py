@@ -61,7 +61,7 @@ class Splines(Basis):
 
 
 class Waves(Basis):
-    """A constant, then a cosine and a sine for each harmonic of the ``period``, with phase zero at time zero."""
+    """A constant, then a cosine and a sine for each harmonic of the ``period``, from time zero."""
 
     def __init__(self, period: float, n_times: int, size: int | None) -> None:
         size = size or min(max(n_times // 2, min(n_times, 3)), _MOST_WAVES)

@@ -133,9 +133,7 @@ def _warn_beyond(component: GaussianProcess, times: np.ndarray) -> None:
     first, last = min(basis.knots[0], fitted.min()), max(basis.knots[-1], fitted.max())
     if ((times < first - basis.margin) | (times > last + basis.margin)).any():
         ends = " to ".join(map(spell, from_numbers(np.array([first, last]), component._times)))
-        warn(
-            f"some times lie outside the fitted {ends}, where the mean stays level; basis='fourier' repeats it"
-        )
+        warn(f"outside the fitted {ends} the mean is held level; basis='fourier' repeats it instead")
 
 
 def moved(mixture: "Mixture", target: GaussianProcess, rows: Any) -> "Mixture":

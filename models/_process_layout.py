@@ -59,7 +59,7 @@ def make_bands(process: "GaussianProcess", columns: Columns) -> tuple[np.ndarray
         if len(positions) > MAX_FULL_COVARIANCE_COLUMNS:
             raise ValueError(
                 f"{len(positions):,} dates are too many for a Gaussian process (the limit is "
-                f"{MAX_FULL_COVARIANCE_COLUMNS:,}); use own_times if each row has only a few, or cut the series"
+                f"{MAX_FULL_COVARIANCE_COLUMNS:,}); use own_times if each row has few, or cut the series"
             )
     observed = np.unique(as_numbers(times)[slots[count > 0]])
     span = float(np.ptp(observed)) or 1.0

@@ -42,6 +42,9 @@ class Stack:
         """(P, m, m) one where both cells are observed."""
         return self.seen[:, :, None] * self.seen[:, None, :]
 
+    def take(self, patterns: Tensor) -> "Stack":
+        return Stack(*(part[patterns] for part in vars(self).values()))
+
     def weights(self, weights: Tensor) -> Tensor:
         """From the block's weights (n, K) to (K, P, R), with zero for padding."""
         real = self.rows < len(weights)

@@ -20,7 +20,7 @@ from mixmod._core.times import are_dates, as_numbers
 from mixmod.models._covariance.structure import standard_normal
 from mixmod.models._process_band import Band, Process
 from mixmod.models._process_layout import column_plan, make_bands
-from mixmod.models._process_stacks import Stack, stack_rows
+from mixmod.models._process_stacks import Stack, Stacks, stack_rows
 
 _KEPT_NUMBERS = 2**23  # A block keeps this much of its factors for the statistics, and redoes the rest.
 
@@ -115,7 +115,7 @@ class GaussianProcess(Component):
         return torch.where(own.isnan(), self._nominal(values), own)
 
     def _stacks(self, batch: Batch, band: Band, n_components: int) -> list[Stack]:
-        def arrange() -> Any:
+        def arrange() -> Stacks:
             times = self._times_of(batch.values).cpu().numpy()[..., band.slots]
             return stack_rows(
                 batch.with_values(batch.values[:, band.positions]), times, band.basis, n_components
@@ -207,8 +207,8 @@ class GaussianProcess(Component):
                 continue
             for cluster in ((flat | (cells < len(band.basis) + 3)) & (cells > 0)).nonzero()[:, 0].tolist():
                 message = (
-                    f"cluster {cluster} has collapsed in the band {band.name!r}: its {float(cells[cluster]):.3g} "
-                    "observed cells are too few or too alike; try fewer clusters, or lower n_basis"
+                    f"cluster {cluster} has collapsed in the band {band.name!r}: its observed cells "
+                    f"({float(cells[cluster]):.3g}) are too few or too alike; use fewer clusters or n_basis"
                 )
                 findings.append(Finding(message, degenerate=True))
         return findings
@@ -239,10 +239,9 @@ class GaussianProcess(Component):
             normal = standard_normal(rng, len(labels), len(band.slots), times)
             step = max(1, _KEPT_NUMBERS // 8 // len(band.slots) ** 2) if times.dim() == 2 else len(labels)
             for cluster in labels.unique().tolist():
-                own = Process(*(value[cluster, None] for value in process))
                 for rows in (labels == cluster).nonzero()[:, 0].split(step):
                     when = (times[rows] if times.dim() == 2 else times)[..., band.slots]
-                    roots = torch.linalg.cholesky(band.covariance(own, when)[0])
+                    roots = torch.linalg.cholesky(band.covariance(process.of(cluster), when)[0])
                     normal[rows] = (normal[rows, None] @ roots.mT)[:, 0]
             draws[:, band.positions] = normal
         return draws

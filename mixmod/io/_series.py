@@ -262,7 +262,7 @@ class Series:
         series.values = np.where(np.isnan(self.values) & self._exists()[..., None], filled, self.values)
         if unfilled := int((np.isnan(series.values).any(2) & self._exists()).any(0).sum()):
             warn(
-                f"{unfilled} date(s) stay missing where the model has no column; a GaussianProcess fills any date"
+                f"{unfilled} date(s) stay missing, as the model lacks them; a GaussianProcess fills any date"
             )
         return series
 

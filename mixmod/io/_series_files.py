@@ -131,7 +131,7 @@ def _dates_among(names: list[str], date: str | None, path: Path, kind: str) -> s
     found = named("date", names, TIME_NAMES) if date is None else date
     if found not in names:
         raise ValueError(
-            f"{path.name} needs {kind} called {date or 'dates'!r} with the dates; name another with date="
+            f"{path.name} needs {kind} called {date or 'dates'!r}; choose another name with date="
         )
     return found
 
@@ -164,7 +164,7 @@ def _assemble(
 
 
 def _nearest_dates(days: np.ndarray, times: np.ndarray, name: str) -> np.ndarray:
-    """Days of the year (dates, rows, columns) as dates, each in the year that brings it nearest to its layer's."""
+    """Days of the year (dates, rows, columns) as dates, each in the year nearest to its layer's date."""
     if not are_dates(times) or len(days) != len(times):
         raise ValueError(f"{name!r} needs a layer for each date, and dates that are datetimes, not numbers")
     if (wrong := (days < 1) | (days > 366)).any():

@@ -29,9 +29,7 @@ def cloudy(mask: Any) -> np.ndarray:
     """Booleans. Where the mask itself has no data, nothing says that the ground was seen."""
     values = np.ma.asarray(mask)
     if values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"the cloud mask holds {values.dtype} values; make it true or 1 for cloud, else false or 0"
-        )
+        raise ValueError(f"the cloud mask holds {values.dtype}; use true or 1 for cloud, else false or 0")
     values = values.astype(np.float32).filled(np.nan)
     if (other := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
         raise ValueError(

@@ -130,7 +130,7 @@ class BlockDiagonal(Structure):
         return sum(part._count(n_components) for part in self._parts)
 
     def _row_width(self, n_components: int) -> int:
-        # Groups are worked on in turn, so small ones share the cache, and want long blocks to hide their calls.
+        # Groups take turns in the cache, and small ones need long blocks to hide the cost of their calls.
         widths = [part._row_width(n_components) for part in self._parts]
         return max(*widths, sum(widths) // 4)
 

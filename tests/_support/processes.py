@@ -1,11 +1,16 @@
-"""Gaussian processes by scikit-learn's kernels and SciPy's densities, to test against."""
+"""Time series to test on, with densities from scikit-learn's kernels and SciPy."""
 
 import numpy as np
-from scipy import stats
+from densities import elliptical
+from scipy import linalg, stats
 from sklearn.gaussian_process.kernels import Matern
+from synthetic import blobs
+
+from mixmod.models import BlockDiagonal, Gaussian, GaussianProcess, StudentT
 
 SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "squared_exponential": np.inf}
 TIMES = np.array([0.0, 6, 14, 14, 31, 37, 52, 60, 71, 77, 90, 100])
+WAVES = {"basis": "fourier", "n_basis": 3, "period": 100}
 LENGTHS, VARIANCE, NOISE = np.array([8.0, 20.0]), 0.25, 0.02
 
 
@@ -54,3 +59,27 @@ def reference(kernel="matern32", design=waves, times=TIMES):
         return found
 
     return log_density
+
+
+def two_blocks(parameters, X):
+    """The log density of five columns in the groups (0, 2, 4) and (1, 3)."""
+    blocks = zip(parameters["covariances_0"], parameters["covariances_1"], strict=True)
+    order = np.argsort([0, 2, 4, 1, 3])
+    full = np.array([linalg.block_diag(*pair)[order][:, order] for pair in blocks])
+    return elliptical({**parameters, "covariances": full}, X)
+
+
+def _cases():
+    groups, few = BlockDiagonal([[0, 2, 4], [1, 3]]), TIMES[::2]
+    values, own, _ = series(80, times=few, jitter=3)
+    smooth = GaussianProcess(few, kernel="squared_exponential", **WAVES)
+    return [
+        (Gaussian(groups), blobs(200, 5)[0], two_blocks),
+        (StudentT(groups), blobs(200, 5, df=6)[0], two_blocks),
+        (smooth, series(80, times=few, kernel=smooth.kernel)[0], reference(smooth.kernel, times=few)),
+        (GaussianProcess(few, own_times=True, **WAVES), np.hstack([values, own]), reference(times=few)),
+    ]
+
+
+#: For the conformance suite: a component, its data, and an independent density.
+CASES = _cases()

@@ -32,7 +32,7 @@ def test_a_classifier_has_each_class_covariance_within_groups_and_zero_between(s
     mixture = Mixture(Gaussian(structure), 2).fit(pd.DataFrame(X, columns=list("abcdef")), labels=CLUSTERS)
     together = labels[:, None] == labels
     for k in range(2):
-        assert_allclose(mixture.covariances_[k], np.cov(X[CLUSTERS == k].T, bias=True) * together, atol=1e-9)
+        assert_allclose(mixture.covariances_[k], np.cov(X[k == CLUSTERS].T, bias=True) * together, atol=1e-9)
     assert mixture.n_parameters_ == 1 + 2 * (6 + np.triu(together).sum())
 
 

@@ -4,17 +4,14 @@ import processes
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from processes import TIMES, series
+from processes import TIMES, WAVES, series
 from scipy import interpolate, special, stats
 
 from mixmod import Mixture
 from mixmod._errors import MixmodWarning
 from mixmod.inference import EM
-from mixmod.models import GaussianProcess
-from mixmod.models._process_curves import process_curves
+from mixmod.models import GaussianProcess, process_curves
 from mixmod.models._process_kernels import KERNELS
-
-WAVES = {"basis": "fourier", "n_basis": 3, "period": 100}
 
 
 def fit(component, X, clusters, steps=3, **settings):
@@ -144,6 +141,16 @@ def test_classifies_through_labels():
     X, _, clusters = series(200, missing=0.4)
     mixture = Mixture(GaussianProcess(TIMES), 2, inference=EM(0, 1)).fit(X[:100], labels=1 - clusters[:100])
     assert np.mean(mixture.predict(X[100:]) == 1 - clusters[100:]) > 0.97
+
+
+def test_skipping_rows_of_no_weight_changes_no_statistic():
+    X, _, _ = series(30, missing=0.3)
+    problem = Mixture(GaussianProcess(TIMES), 4, init=np.arange(30) % 4).prepare(X)
+    scores = problem.component.scorer(problem.starts()[0].parameters)(problem._data.whole())
+    weights = torch.eye(4).double()[np.arange(30) % 3]
+    skipped, whole = (scores.statistics(weights + tiny)["band 0"] for tiny in (0, 1e-30))
+    for name, value in whole.items():
+        assert_allclose(skipped[name], value, 1e-8, 1e-12)
 
 
 def test_a_stream_reaches_the_fit_of_all_rows():

@@ -10,8 +10,7 @@ from mixmod._errors import MixmodWarning
 from mixmod.inference import EM
 from mixmod.io import Series, read_series
 from mixmod.io._series_files import holds_cube_series
-from mixmod.models import Gaussian
-from mixmod.models._process_curves import process_curves
+from mixmod.models import Gaussian, process_curves
 from support import shared
 
 DATES = np.datetime64("2020-11-01") + TIMES.astype("timedelta64[D]")
