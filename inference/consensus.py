@@ -198,6 +198,7 @@ class Consensus(ClusterMixin, Persistent):
     labels_: np.ndarray
     probabilities_: np.ndarray
     uncertainty_: np.ndarray
+    matches_: list[np.ndarray]
     #: The names and types of all the fitted columns.
     _columns: Encoding
 
@@ -299,7 +300,7 @@ class Consensus(ClusterMixin, Persistent):
     def _rows(self, table: Table, marks: Marks) -> Data:
         """The columns that any subset uses, read once for all the subsets, and not kept."""
         used = np.unique(self.subsets_)
-        levels = {}
+        levels: dict[Any, Any] = {}
         for mixture in self.estimators_:
             levels.update(zip(mixture._encoding.names, mixture._encoding.levels, strict=True))
         names = tuple(self._columns.names[position] for position in used)

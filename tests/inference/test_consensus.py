@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
 from synthetic import blobs
@@ -271,3 +272,12 @@ def test_a_mistake_is_named(settings, rows, message):
 @pytest.mark.filterwarnings("ignore")
 def test_it_is_a_scikit_learn_estimator():
     check_estimator(quick(Gaussian("VII"), 3, 2, None))
+
+
+def test_with_every_row_labelled_it_averages_discriminant_analyses():
+    consensus = quick(Gaussian("EEE")).fit(X, labels=TRUTH)
+    peers = [
+        LinearDiscriminantAnalysis(solver="lsqr").fit(X[:, subset], TRUTH).predict_proba(X[:, subset])
+        for subset in consensus.subsets_
+    ]
+    assert_allclose(consensus.predict_proba(X), np.mean(peers, axis=0), atol=1e-8)

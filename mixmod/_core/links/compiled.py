@@ -68,7 +68,7 @@ class BlockLinks:
             )
             return linear_sum_assignment(np.where(self.graph.allowed, fitness, -np.inf), maximize=True)[1]
         if len(self.labelled) == 0:
-            # Blocks with no edge between them may be one cluster, so only exclusive ones start different ones.
+            # Blocks with no edge between them may be one cluster, so only exclusive blocks are seeds.
             large = {
                 block: float(self.sizes[block]) for block in np.flatnonzero(self.sizes >= _SEED_ROWS).tolist()
             }
