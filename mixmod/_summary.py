@@ -119,7 +119,8 @@ def _course(mixture: Mixture) -> list[tuple[str, str]]:
     """The algorithm, and how it ended."""
     lines = [("algorithm", one_line(mixture.inference_))]
     if reason := getattr(mixture, "stop_reason_", None):
-        tested = f"{counted(mixture.n_iter_, 'round')} of tests on {counted(vars(mixture)['subsample_size_'], 'row')}"
+        rows = counted(vars(mixture)["subsample_size_"], "row")
+        tested = f"{counted(mixture.n_iter_, 'round')} of tests on {rows}"
         lines.append(("splitting", f"stopped as {_STOPS[reason]}, after {tested}"))
     else:
         ending = "converged" if mixture.inference_.monotone else "finished"

@@ -24,7 +24,8 @@ _MOST_ROUNDS = 60
 
 def search(fit: Any) -> Section:
     results, name = fit.results_, CRITERIA[fit.criterion]
-    text = f"{counted(len(results), 'candidate')} were compared by {name}. A failed or degenerate one never wins."
+    text = f"The search ranked {counted(len(results), 'candidate')} by {name}."
+    text += " A failed or degenerate one never wins."
     tried = results["n_components"].dropna() if "n_components" in results else pd.Series()
     if tried.nunique() > 1 and fit.best_.n_components_ == tried.max():
         text += " The winner has the most clusters that were tried, so more might score better still."
@@ -42,8 +43,9 @@ def splitting(mixture: Any, names: Names) -> Section:
     rounds, tests = mixture.splits_, mixture.tests_
     text = (
         "Each cluster's histogram in each column was tested against its fit, and the worst was split. "
-        f"The tests saw {counted(mixture.subsample_size_, 'row')}; more would show smaller faults, and so give "
-        f"more clusters. At the end, {(~tests['passed']).sum():,} of {counted(len(tests), 'test')} fail."
+        f"The tests saw {counted(mixture.subsample_size_, 'row')}; more would show smaller faults, "
+        "and so give more clusters. "
+        f"At the end, {(~tests['passed']).sum():,} of {counted(len(tests), 'test')} fail."
     )
     lines = [
         [
