@@ -35,7 +35,8 @@ class Resampler:
         data, rng = self.problem._data, np.random.default_rng(seed)
         # A row of weight w stands for w rows, each with an exponential weight.
         weights = rng.standard_gamma(1.0 if data.marks.weights is None else data.marks.weights, data.n_rows)
-        problem = replace(self.problem, _data=data.marked(replace(data.marks, weights=weights)), rng=rng)
+        data = data.marked(replace(data.marks, weights=weights))
+        problem = replace(self.problem, _data=data, rng=rng, _gives_up=self._faults == 0)
         try:
             result = self.algorithm._iterate(problem, self.model, self._tol, _MOST_ITERATIONS)
         except NUMERICAL_FAILURES:

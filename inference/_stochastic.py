@@ -74,7 +74,7 @@ class StochasticEM(Algorithm):
                 "from, so it has drifted; try fewer clusters, or use EM"
             )
             result.findings.append(Finding(message))
-        return self._with_draws(problem, result) if self.n_draws else result
+        return self._with_draws(problem, result, start.model) if self.n_draws else result
 
     def run(self, problem: Problem, model: Model) -> Result:
         """The chain from one model. Its result is the average after the burn-in."""
@@ -103,9 +103,13 @@ class StochasticEM(Algorithm):
             findings.append(Finding("the chain was still climbing after its burn-in; raise burn_in"))
         return Result(State(estimate), history, settled, findings, {"chain_": chain})
 
-    def _with_draws(self, problem: Problem, result: Result) -> Result:
+    def _with_draws(self, problem: Problem, result: Result, start: Model) -> Result:
         """The chain's own spread will not do: it reflects what is missing, not how few the rows are."""
-        resample, replicates = Resampler(problem, EM(), result.state.model), []
+        # A chain can lose a rare level for good, and no refit could leave a probability of zero.
+        # A tenth of the way back to the EM fit, they can.
+        estimate = result.state.model
+        origin = average(problem.component, stack([estimate] * 9 + [Aligner(problem, estimate)(start)]))
+        resample, replicates = Resampler(problem, EM(), origin), []
         for done, seed in enumerate(problem.rng.integers(2**63, size=self.n_draws).tolist(), 1):
             replicates.append(resample(seed))
             problem._monitor.progress.update(f"refit {done} of {self.n_draws}", done, self.n_draws)

@@ -167,7 +167,7 @@ class Search(DensityMixin, Persistent):
         return summarise(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the winner and ``results_`` for `mixmod.load`. An earlier file is replaced only on success."""
+        """Write the winner and ``results_`` for `mixmod.load`, as `Mixture.save` does."""
         self._winner._check_fitted()
         save(self, path)
 

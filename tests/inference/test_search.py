@@ -1,0 +1,132 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.base import clone
+from sklearn.datasets import load_iris
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from synthetic import blobs
+
+from mixmod import Constraints, ConvergenceWarning, MixmodWarning, Mixture, load
+from mixmod.inference import EM, Search
+from mixmod.models import FactorAnalyser, Gaussian
+
+QUICK = Mixture(Gaussian(), n_init=2, random_state=0)
+X, TRUTH = blobs(150, 3, 3, gap=30)
+
+
+def test_a_screened_search_finds_the_winner_of_mclust_on_iris():
+    iris, mixture = load_iris().data, Mixture(Gaussian(), random_state=0)
+    grid = {"component__covariance": ["EII", "VVI", "EEE", "EEV", "VEV", "VVV"], "n_components": range(1, 5)}
+    search = Search(mixture, grid).fit(iris)
+    assert search.best_params_ == {"component__covariance": "VEV", "n_components": 2}
+    assert search.results_["bic"].iloc[0] == pytest.approx(561.73, abs=0.005)
+    assert search.results_["screened"].any() and not search.results_["screened"].head(6).any()
+    direct = clone(mixture).set_params(**search.best_params_).fit(iris)
+    np.testing.assert_array_equal(search.best_.means_, direct.means_)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "icl", "aic"])
+def test_the_table_holds_what_separate_fits_give(criterion):
+    weights = np.arange(150) % 4
+    search = Search(QUICK, {"n_components": [1, 3, 2]}, criterion=criterion).fit(X, sample_weight=weights)
+    fits = [clone(QUICK).set_params(n_components=k).fit(X, sample_weight=weights) for k in (3, 2, 1)]
+    assert search.results_["n_components"].tolist() == [3, 2, 1]
+    np.testing.assert_allclose(search.results_[criterion], [getattr(f, criterion)(X, weights) for f in fits])
+
+
+def test_held_out_likelihood_equals_scipy_on_the_folds():
+    halves = np.arange(75), np.arange(75, 150)
+    folds = [halves, halves[::-1]]
+    search = Search(QUICK, {"n_components": [1, 3]}, criterion="held_out", cv=folds).fit(X)
+    expected = sum(
+        stats.multivariate_normal(X[train].mean(0), np.cov(X[train].T, bias=True)).logpdf(X[test]).sum()
+        for train, test in folds
+    )
+    assert search.results_.loc[0, "held_out"] == pytest.approx(-2 * expected)
+    assert search.best_.n_components_ == 3 and search.best_.total_weight_ == 150
+
+
+def test_held_out_likelihood_punishes_what_overfits():
+    noise = np.random.default_rng(0).normal(size=(40, 10))
+    search = Search(QUICK, {"component__covariance": ["VVV", "EII"]}, criterion="held_out").fit(noise)
+    assert search.best_.component.covariance == "EII"
+    assert search.results_["log_likelihood"].idxmax() == 0
+
+
+def test_a_degenerate_candidate_never_wins_and_is_silent():
+    tied = np.vstack([np.random.default_rng(0).normal(size=(60, 2)), np.full((10, 2), 8.0)])
+    with warnings.catch_warnings(action="error"):
+        results = Search(QUICK, {"n_components": [2, 1]}).fit(tied).results_
+    assert results["status"].tolist() == ["ok", "degenerate"]
+    assert results["bic"].iloc[1] < results["bic"].iloc[0] and "collapsed" in results["message"].iloc[1]
+    with pytest.raises(ValueError, match="no candidate has a healthy fit.*collapsed"):
+        Search(QUICK, {"n_components": [2]}).fit(tied)
+
+
+def test_failures_are_reported_beside_nested_keys():
+    grid = [{"component": [FactorAnalyser(1)], "component__n_factors": [1, 3]}, {"n_components": [3]}]
+    with pytest.warns(MixmodWarning, match="1 of 3 candidates failed.*n_factors=3"):
+        search = Search(QUICK, grid).fit(X)
+    assert search.results_["status"].tolist() == ["ok", "ok", "failed"]
+    assert grid[0]["component"][0].n_factors == 1
+
+
+def test_the_winners_warnings_reach_the_user():
+    hasty = Mixture(inference=EM(max_iter=1), init="random", n_init=1, random_state=0)
+    with pytest.warns(ConvergenceWarning) as caught:
+        Search(hasty, {"n_components": [2, 3]}).fit(blobs(200, 2, 3, gap=2)[0])
+    assert len(caught) == 1
+
+
+def test_labels_and_constraints_pass_through():
+    labels = np.where(np.arange(150) < 3, 2 - TRUTH, -1)
+    search = Search(QUICK, {"n_components": [3]}).fit(X, labels=labels, constraints=Constraints([[3, 4]]))
+    assert search.labels_[3] == search.labels_[4]
+    np.testing.assert_array_equal(search.labels_[5:], 2 - TRUTH[5:])
+
+
+def test_an_interrupted_search_keeps_its_leader():
+    class Interrupted(EM):
+        def solve(self, problem):
+            raise KeyboardInterrupt
+
+    search = Search(QUICK, {"inference": [EM(), Interrupted()]})
+    with pytest.raises(KeyboardInterrupt):
+        search.fit(X)
+    assert len(search.results_) == 1 and "stopped" in search.best_.warnings_[-1]
+
+
+def test_saves_loads_and_is_an_estimator(tmp_path):
+    search = Search(QUICK, {"n_components": range(2, 4), "component": [Gaussian("EEE"), Gaussian()]})
+    with pytest.raises(NotFittedError):
+        search.predict(X)
+    labels = make_pipeline(StandardScaler(), clone(search)).fit_predict(X)
+    assert len(set(zip(labels, TRUTH, strict=True))) == 3
+    search.fit(X).save(tmp_path / "search.mixmod")
+    loaded = load(tmp_path / "search.mixmod")
+    pd.testing.assert_frame_equal(loaded.results_, search.results_)
+    np.testing.assert_array_equal(loaded.predict_proba(X), search.predict_proba(X))
+    assert "best of 4 candidates" in loaded.summary()
+
+
+@pytest.mark.parametrize(
+    ("search", "message"),
+    [
+        (Search(QUICK, {"k": [1]}), "names no setting 'k'; Mixture has"),
+        (Search(Mixture(), {"component__covariance": ["EEE"]}), "explicit component"),
+        (Search(QUICK, {"n_components": 3}), "needs to be a list"),
+        (Search(QUICK, range(1, 4)), "grid must be a dict"),
+        (Search(Gaussian(), {}), "must be a Mixture"),
+        (Search(QUICK, {}, criterion="BIC"), "criterion must be one of"),
+        (Search(QUICK, {}, criterion="held_out", cv=1), "cv must be"),
+        (Search(QUICK, {"checkpoint": ["a"]}), "checkpoint"),
+    ],
+)
+def test_refusals(search, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        search.fit(X)
