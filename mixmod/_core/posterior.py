@@ -15,9 +15,9 @@ from mixmod._core.statistics import Parameters
 #: What becomes of a row's posterior: kept, replaced by its most likely label, or by a drawn one.
 Rule = Literal["soft", "hard", "draw"]
 
-# Below exp(-40) of the best cluster a responsibility is lost in rounding. Making it exactly zero
+# Below exp(-32) of the best cluster a responsibility is lost in rounding. Making it exactly zero
 # lets kernels skip the row, and keeps slow subnormal numbers out of their products.
-_NEGLIGIBLE = -40.0
+_NEGLIGIBLE = -32.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,14 @@ from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mixmod._core.batch import Batch
 from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.patterns import gaps_of, invert, per_row
 from mixmod.models._covariance.structure import MAGNIFICATION, Distances
 
+_STRIP = 28  # Narrower strips skip more of a triangle's zeros, but multiply less efficiently.
 _CACHE_NUMBERS = 2**18  # Clusters are whitened in groups whose deviations hold about this many.
 
 
@@ -38,13 +40,32 @@ class DenseKernel:
         return self.whitening @ self.whitening.mT
 
     @cached_property
+    def lifted(self) -> Tensor:
+        """(K, 1 + d, d): the whitening of y = [1, x - centre]."""
+        return torch.cat([(self.centre - self.means)[:, None] @ self.whitening, self.whitening], 1)
+
+    @cached_property
+    def strips(self) -> list[Tensor]:
+        """`lifted` in strips of columns, (rows, K·columns), without the zeros below each."""
+        d = len(self.centre)
+        width = -(-d // -(-d // _STRIP))
+        strips = (self.lifted[:, : 1 + first + width, first : first + width] for first in range(0, d, width))
+        return [strip.transpose(0, 1).flatten(1).contiguous() for strip in strips]
+
+    @cached_property
+    def magnification(self) -> float:
+        """How much larger than a distance its terms are, when it is expanded about the centre."""
+        extent = (self.means - self.centre).abs() + self.covariances.diagonal(dim1=1, dim2=2).sqrt()
+        return float((extent[:, None] @ self.whitening.abs()).detach().square().sum(2).max())
+
+    @cached_property
     def quadratic(self) -> "_Quadratic":
         return _Quadratic(self)
 
     def __call__(self, batch: Batch) -> Distances:
         # Features are written in place, which would lose a gradient in the values.
         plain = batch.missing is None and not batch.values.requires_grad
-        if self.has_few_columns and plain and self.quadratic.is_safe(batch.dtype):
+        if self.has_few_columns and plain and self.magnification < MAGNIFICATION[batch.dtype]:
             return self.quadratic(batch)
         return _Whitened(self, batch).distances()
 
@@ -65,15 +86,8 @@ class _Quadratic:
     def __init__(self, kernel: DenseKernel) -> None:
         self.kernel = kernel
         self.origin = kernel.centre.expand_as(kernel.means)
-        offsets = (kernel.means - kernel.centre)[:, None]
-        whitening = torch.cat([-offsets @ kernel.whitening, kernel.whitening], 1)
-        kept, repeats, self.places = _triangle(whitening.shape[1], whitening.device)
-        self.coefficients = (whitening @ whitening.mT).flatten(1)[:, kept] * repeats
-        extent = offsets.abs() + kernel.covariances.diagonal(dim1=1, dim2=2).sqrt()[:, None]
-        self.magnification = float((extent @ kernel.whitening.abs()).detach().square().sum(2).max())
-
-    def is_safe(self, dtype: torch.dtype) -> bool:
-        return self.magnification < MAGNIFICATION[dtype]
+        kept, repeats, self.places = _triangle(kernel.lifted.shape[1], kernel.lifted.device)
+        self.coefficients = (kernel.lifted @ kernel.lifted.mT).flatten(1)[:, kept] * repeats
 
     def _features(self, batch: Batch) -> Tensor:
         d = len(self.kernel.centre)
@@ -168,12 +182,26 @@ class _Whitened:
 
     def distances(self) -> Distances:
         dtype = self.batch.dtype
-        whitening = self.kernel.whitening.to(dtype)
-        norms = [
-            torch.linalg.vector_norm(self._deviations(group).to(dtype) @ whitening[group], dim=2)
-            for group in self.groups
-        ]
-        return Distances(torch.cat(norms).square(), self.log_volume.to(dtype), self.moments, self.filled)
+        if self.gaps is None and self.kernel.magnification < MAGNIFICATION[dtype] ** 1.5:
+            squared = self._whiten_together()  # Nothing is squared before subtracting, so less cancels.
+        else:
+            whitening = self.kernel.whitening.to(dtype)
+            whitened = (self._deviations(group).to(dtype) @ whitening[group] for group in self.groups)
+            squared = torch.cat([torch.linalg.vector_norm(each, dim=2) for each in whitened]).square()
+        return Distances(squared, self.log_volume.to(dtype), self.moments, self.filled)
+
+    def _whiten_together(self) -> Tensor:
+        """All clusters in one product for each strip of their triangular matrices."""
+        kernel, batch = self.kernel, self.batch
+        rows = batch.cached(
+            "lifted", lambda: pad(batch.values - kernel.centre, (1, 0), value=1.0).to(batch.dtype)
+        )
+        squared = rows.new_zeros(len(rows), len(kernel.means))
+        for strip in kernel.strips:
+            whitened = rows[:, : len(strip)] @ strip.to(batch.dtype)
+            norms = torch.linalg.vector_norm(whitened.view(*squared.shape, -1), dim=2)
+            squared = squared.addcmul(norms, norms)
+        return squared.T.contiguous()
 
     def filled(self) -> Tensor:
         values = self.batch.values

@@ -3,6 +3,7 @@
 import densities
 import pytest
 from families import CASES as TABLE_CASES
+from processes import CASES as SERIES_CASES
 from synthetic import blobs
 
 from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT
@@ -20,6 +21,7 @@ CASES = [
     *((FactorAnalyser(2, name), LIGHT, densities.elliptical) for name in FACTOR),
     *((StudentT(each, DFS[i % 3]), HEAVY, densities.elliptical) for i, each in enumerate(STRUCTURES)),
     *TABLE_CASES,
+    *SERIES_CASES,
 ]
 
 
