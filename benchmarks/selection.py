@@ -1,6 +1,7 @@
 """Search against the best BIC that mclust and pgmm find on the same grids.
 
-    python benchmarks/selection.py [iris] [faithful] [wine] [--seeds 0 1 2] [--n-init N] [--jobs 1] [--data FOLDER]
+    python benchmarks/selection.py [iris] [faithful] [wine] [--seeds 0 1 2] [--n-init N] [--jobs 1]
+                                   [--data FOLDER]
 
 Each line shows the winner, its smallest cluster, and its flattest direction: the least ratio, over
 clusters and directions, of a cluster's variance to that of all rows. A spurious cluster of a few

@@ -96,7 +96,9 @@ def _check_same_rows(mixture: Mixture, table: Table, sample_weight: Any) -> None
 
 def _climber(mixture: Mixture) -> Algorithm:
     used = getattr(mixture.inference_, "inner", None) or mixture.inference_
-    return used if used.monotone else getattr(inference, mixture.component_.default_inference)()
+    chosen = clone(used) if used.monotone else getattr(inference, mixture.component_.default_inference)()
+    # Refits are short, and plain steps would end them too near the fit.
+    return chosen.set_params(accelerate=True) if isinstance(chosen, inference.EM) else chosen
 
 
 def _refit(

@@ -9,15 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm
+from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm, State
 from mixmod._core.component import Finding
 from mixmod._core.draws import Aligner, Draws, stack
 from mixmod._core.posterior import Model
 from mixmod._core.problem import Problem
 
-# A step of one standard error costs half a unit of log-likelihood, so this is a fifteenth of one.
-_PRECISION = 0.002
-_MOST_ITERATIONS = 200
+# A move of one standard error is worth half a unit of log-likelihood. A step that gains a fiftieth
+# of that ends a refit, and so does a run long enough for all but a crawl towards a boundary.
+_LEAST_GAIN = 0.01
+_SHORT_RUNS = 2
 
 
 class Resampler:
@@ -25,23 +26,32 @@ class Resampler:
 
     def __init__(self, problem: Problem, algorithm: Algorithm, model: Model) -> None:
         self.problem, self.algorithm, self.model = problem, algorithm, model
+        #: The iterations that all refits so far have taken.
+        self.n_steps = 0
         self._align = Aligner(problem, model)
-        state = algorithm.init(problem, model)
-        self._tol = _PRECISION / max(abs(state.objective), problem.total_weight)
-        self._faults = count_faults(problem.diagnose(state.expectation))
+        self._faults = count_faults(problem.diagnose(algorithm.init(problem, model).expectation))
 
     def __call__(self, seed: int) -> Model | None:
         """One aligned replicate, or None if it failed or is more degenerate than the fit."""
         data, rng = self.problem._data, np.random.default_rng(seed)
         # A row of weight w stands for w rows, each with an exponential weight.
         weights = rng.standard_gamma(1.0 if data.marks.weights is None else data.marks.weights, data.n_rows)
-        data = data.marked(replace(data.marks, weights=weights))
-        problem = replace(self.problem, _data=data, rng=rng, _gives_up=self._faults == 0)
+        problem = replace(self.problem, _data=data.marked(replace(data.marks, weights=weights)), rng=rng)
         try:
-            result = self.algorithm._iterate(problem, self.model, self._tol, _MOST_ITERATIONS)
+            state = self._climb(problem)
+            is_sound = count_faults(problem.diagnose(state.expectation)) <= self._faults
         except NUMERICAL_FAILURES:
             return None
-        return None if count_faults(result.findings) > self._faults else self._align(result.state.model)
+        return self._align(state.model) if is_sound else None
+
+    def _climb(self, problem: Problem) -> State:
+        state = self.algorithm.init(problem, self.model)
+        for done in range(_SHORT_RUNS * self.algorithm._short_run):
+            before, state = state.objective, self.algorithm.step(problem, state)
+            self.n_steps += 1
+            if done and state.objective - before < _LEAST_GAIN:  # The first step is never accelerated.
+                break
+        return state
 
 
 def count_faults(findings: Sequence[Finding]) -> int:

@@ -15,12 +15,13 @@ from mixmod.inference._resampling import Resampler, collect, count_faults
 from mixmod.inference.em import EM
 
 _ATTEMPTS = 10  # Draws that one iteration may try before it leaves the model as it is.
+_AUTO_DRAWS = (40, 200)  # A 95% interval needs 39.
 
 
 class StochasticEM(Algorithm):
     """EM whose E-step draws some of what is unknown. A subclass says which, in `_draw`."""
 
-    def __init__(self, n_iter: int = 200, *, burn_in: int = 50, n_draws: int = 200) -> None:
+    def __init__(self, n_iter: int = 200, *, burn_in: int = 50, n_draws: int | str = "auto") -> None:
         self.n_iter = n_iter
         self.burn_in = burn_in
         self.n_draws = n_draws
@@ -54,7 +55,7 @@ class StochasticEM(Algorithm):
         super().check(problem)
         check_integer("n_iter", self.n_iter)
         check_integer("burn_in", self.burn_in, 0)
-        if check_integer("n_draws", self.n_draws, 0) == 1:
+        if self._draw_limits[0] == 1:
             raise ValueError("n_draws=1 gives no interval; use 0 for none, or hundreds")
         has_gaps = problem.component.columns.count.min() < problem.total_weight * (1 - 1e-12)
         if has_gaps and (reason := problem.component.lacks("sample")):
@@ -63,7 +64,7 @@ class StochasticEM(Algorithm):
     def solve(self, problem: Problem) -> Result:
         """Start from the best of some EM runs, run the chain, then resample for intervals."""
         start = EM(tol=1e-5, max_iter=50).solve(problem).state
-        check_room(start.model, self.n_iter + self.n_draws, "lower n_iter and n_draws, or use EM")
+        check_room(start.model, self.n_iter + self._draw_limits[1], "lower n_iter and n_draws, or use EM")
         result = self.run(problem, start.model)
         problem._monitor.model = result.state.model
         shortfall = start.objective - result.state.objective
@@ -103,6 +104,14 @@ class StochasticEM(Algorithm):
             findings.append(Finding("the chain was still climbing after its burn-in; raise burn_in"))
         return Result(State(estimate), history, settled, findings, {"chain_": chain})
 
+    @property
+    def _draw_limits(self) -> tuple[int, int]:
+        """The fewest and the most refits."""
+        if self.n_draws == "auto":
+            return _AUTO_DRAWS
+        count = check_integer("n_draws, unless it is 'auto',", self.n_draws, 0)
+        return count, count
+
     def _with_draws(self, problem: Problem, result: Result, start: Model) -> Result:
         """The chain's own spread will not do: it reflects what is missing, not how few the rows are."""
         # A chain can lose a rare level for good, and no refit could leave a probability of zero.
@@ -110,9 +119,12 @@ class StochasticEM(Algorithm):
         estimate = result.state.model
         origin = average(problem.component, stack([estimate] * 9 + [Aligner(problem, estimate)(start)]))
         resample, replicates = Resampler(problem, EM(), origin), []
-        for done, seed in enumerate(problem.rng.integers(2**63, size=self.n_draws).tolist(), 1):
+        fewest, most = self._draw_limits
+        for done, seed in enumerate(problem.rng.integers(2**63, size=most).tolist(), 1):
             replicates.append(resample(seed))
-            problem._monitor.progress.update(f"refit {done} of {self.n_draws}", done, self.n_draws)
+            problem._monitor.progress.update(f"refit {done}", done, most)
+            if done >= fewest and resample.n_steps >= len(result.history):
+                break
         draws, findings = collect(replicates)
         extras = result.extras if draws is None else {**result.extras, "draws_": draws}
         return replace(result, findings=result.findings + findings, extras=extras)

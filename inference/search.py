@@ -192,6 +192,14 @@ class Search(DensityMixin, Persistent):
             raise NotFittedError("this Search is not fitted yet; call fit first")
         return self.best_
 
+    @property
+    def _repr_html_(self) -> Any:
+        from mixmod._summary import summary_html
+
+        return (lambda: summary_html(self)) if "best_" in vars(self) else super()._repr_html_
+
+    _repr_mimebundle_ = Mixture._repr_mimebundle_
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True

@@ -16,8 +16,9 @@ class SEM(StochasticEM):
     Args:
         n_iter: the iterations that are kept and averaged.
         burn_in: the iterations before those, which are dropped.
-        n_draws: the refits under random row weights that give ``draws_``, as in `bootstrap`. They
-            take most of the time, and zero skips them.
+        n_draws: the refits under random row weights that give ``draws_``, as in `bootstrap`.
+            ``"auto"`` makes 40, and up to 200 while they have taken fewer iterations than the chain.
+            Zero skips them.
 
     Example:
         >>> Mixture(n_components=2, inference=SEM(), random_state=0).fit(X).intervals()

@@ -13,7 +13,7 @@ from mixmod._core.batch import Batch
 from mixmod._core.component import Component
 from mixmod._core.posterior import Model, joint_scorer, normalise
 from mixmod._core.problem import Problem
-from mixmod._errors import check_number
+from mixmod._errors import check_number, warn
 
 #: S models by parameter name, each array (S, K, ...). The mixing weights are under ``"weights"``.
 Draws = dict[str, np.ndarray]
@@ -103,8 +103,10 @@ def intervals(component: Component, model: Model, draws: Draws, level: float) ->
     """
     if check_number("level", level, 0, 1) in (0, 1):
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
-    if len(draws["weights"]) < 2:
+    if (count := len(draws["weights"])) < 2:
         raise ValueError("an interval needs at least two draws, and a good one hundreds; ask for more")
+    if (reach := (count - 1) / (count + 1)) < level:
+        warn(f"{count} draws give intervals of at most {reach:.1%}, not {level:.1%}; raise n_draws")
     estimates = _quantities(component, model)
 
     def flat(quantities: dict[tuple[Any, str], Tensor]) -> np.ndarray:

@@ -112,6 +112,7 @@ def test_saves_loads_and_is_an_estimator(tmp_path):
     pd.testing.assert_frame_equal(loaded.results_, search.results_)
     np.testing.assert_array_equal(loaded.predict_proba(X), search.predict_proba(X))
     assert "best of 4 candidates" in loaded.summary()
+    assert "best of 4 candidates" in loaded._repr_mimebundle_()["text/html"]
 
 
 @pytest.mark.parametrize(

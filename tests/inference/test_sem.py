@@ -20,10 +20,11 @@ def fit(X, inference=None, component=None, k=2, seed=0, **marks):
 @both
 def test_agrees_with_em_on_faithful(algorithm):
     X, _ = measurements("faithful")
-    exact, mixture = fit(X), fit(X, algorithm(40, burn_in=5, n_draws=20))
+    exact, mixture = fit(X), fit(X, algorithm(40, burn_in=5))
     means = mixture.intervals().query("quantity == 'mean'")
     assert np.all(abs(means["estimate"] - exact.means_.T.ravel()) < 0.25 * means["standard_error"])
     assert mixture.log_likelihood_ == pytest.approx(mixture.score_samples(X).sum())
+    assert len(mixture.draws_["weights"]) == 40
     assert mixture.converged_ and len(mixture.history_) == 45
     assert mixture.chain_["covariances"].shape == (40, 2, 2, 2)
     np.testing.assert_allclose(mixture.means_, mixture.chain_["means"].mean(0))
@@ -71,7 +72,7 @@ def test_a_mixed_frame_with_gaps(algorithm, tmp_path):
     assert first.notna().all(axis=None)
     assert ((first["a"] != second["a"]) == frame["a"].isna()).all()
     mixture.save(tmp_path / "model.mixmod")
-    pd.testing.assert_frame_equal(load(tmp_path / "model.mixmod").intervals(), mixture.intervals())
+    pd.testing.assert_frame_equal(load(tmp_path / "model.mixmod").intervals(0.3), mixture.intervals(0.3))
 
 
 def test_the_chain_is_aligned_when_clusters_swap():

@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 from synthetic import blobs
 
-from mixmod import Mixture
+from mixmod import MixmodWarning, Mixture
 from mixmod._core.draws import Aligner, average, check_room, intervals, stack
 from mixmod.inference import Model
 from mixmod.models import Categorical, FactorAnalyser, Gaussian, Product
@@ -60,7 +60,7 @@ def test_intervals_name_levels_and_the_correlations_within_a_block():
     X, truth = blobs(100, 2)
     frame = pd.DataFrame({"kind": np.array(["a", "b"])[truth], "x": X[:, 0], "y": X[:, 1]})
     problem, model = fitted(Product({"kind": Categorical(), ("x", "y"): Gaussian()}), frame, 2)
-    table = intervals(problem.component, model, stack([model] * 2), 0.95)
+    table = intervals(problem.component, model, stack([model] * 3), 0.5)
     named = set(zip(table["quantity"], table["column"], strict=True))
     assert {("weight", None), ("P('a')", "kind"), ("sd", "y"), ("corr('y')", "x")} <= named
 
@@ -72,5 +72,7 @@ def test_refusals():
             intervals(problem.component, model, stack([model] * 2), level)
     with pytest.raises(ValueError, match="at least two draws"):
         intervals(problem.component, model, stack([model]), 0.95)
+    with pytest.warns(MixmodWarning, match="19 draws give intervals of at most 90"):
+        intervals(problem.component, model, stack([model] * 19), 0.95)
     with pytest.raises(ValueError, match="GiB.*fewer"):
         check_room(model, 10**9, "ask for fewer")
