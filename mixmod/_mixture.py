@@ -26,12 +26,13 @@ from mixmod._core.table import as_table
 from mixmod._errors import check_integer, warn
 from mixmod._model_file import save
 from mixmod._preparation import make_problem, read_marks, read_new_rows
+from mixmod._summary_display import Displayed
 
 if TYPE_CHECKING:
     from mixmod._constraints import Constraints
 
 
-class Mixture(DensityMixin, Persistent):
+class Mixture(Displayed, DensityMixin, Persistent):
     """A finite mixture: a component, a number of clusters, and an algorithm to fit them.
 
     ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, or an xarray
@@ -362,16 +363,6 @@ class Mixture(DensityMixin, Persistent):
             self.device = None
         self.component_ = self.component_.bind(columns)
         _prediction.check_model(self.component_, self._model, self.n_components_)
-
-    @property
-    def _repr_html_(self) -> Any:
-        """A notebook shows the summary of a fit, and scikit-learn's diagram before one."""
-        from mixmod._summary import summary_html
-
-        return (lambda: summary_html(self)) if self.__sklearn_is_fitted__() else super()._repr_html_
-
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "weights_" in vars(self)
