@@ -16,7 +16,7 @@ from mixmod._core.algorithm import Algorithm, Result, State
 from mixmod._core.component import Ability, Finding
 from mixmod._core.draws import Aligner, Draws, average, stack
 from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
+from mixmod._core.problem import Problem
 from mixmod.inference._laplace import Density, Laplace, laplace
 from mixmod.inference._log_posterior import LogPosterior
 from mixmod.inference._sites import Sites
@@ -92,11 +92,6 @@ class Bayesian(Algorithm):
         density.checked(sites.start)
         sample = density.on_sample(model, max(_ROWS_PER_CLUSTER, 20 * len(sites.start) // len(model)))
         return Target(density, sample, laplace(density, sample, sites.start))
-
-    def _state(self, problem: Problem, model: Model, objective: float, memory: dict[str, Any]) -> State:
-        """A state without statistics: there is no M-step to use them, and they would cost a pass."""
-        counts = model.weights * problem.total_weight
-        return State(Expectation(model, objective, counts, {}, problem.component), memory)
 
     def _draws(self, problem: Problem, target: Target, positions: Tensor) -> Draws:
         """The models at ``positions`` (S, P), with their clusters in the order of the mode's."""

@@ -37,15 +37,11 @@ class LogPosterior:
             model, log_prior = self.sites.model_and_log_prior(free)
         values = {"weights": model.weights, **model.parameters}
         totals = self._likelihood({name: value.detach() for name, value in values.items()})
+        # The chain rule: a sum whose slopes in the values are the likelihood's.
         slopes = totals.get("slopes", {})
-        moving = [name for name in slopes if values[name].requires_grad]
-        (gradient,) = torch.autograd.grad(
-            [log_prior, *(values[name] for name in moving)]
-            if log_prior.requires_grad
-            else [values[name] for name in moving],
-            free,
-            [None] * log_prior.requires_grad + [self.factor * slopes[name] for name in moving],
-        )
+        with torch.enable_grad():
+            tangent = log_prior + self.factor * sum((values[name] * slopes[name]).sum() for name in slopes)
+        (gradient,) = torch.autograd.grad(tangent, free)
         value = float(log_prior.detach()) + self.factor * float(totals["objective"])
         if not math.isfinite(value + float(gradient.sum())):
             raise FitFailure(

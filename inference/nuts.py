@@ -35,7 +35,8 @@ class NUTS(Bayesian):
 
     Args:
         n_draws: the draws kept from each chain.
-        n_warmup: the steps of each chain that tune the sampler, and are not kept.
+        n_warmup: the first steps of each chain, which are not kept. From 20 they tune the step size, and
+            from 200 the scales as well.
         n_chains: the number of chains.
         priors: distributions, by site name, to use in place of those in `default_priors`.
         target_accept: the acceptance rate that the step size is tuned to. Higher is slower, but
@@ -49,9 +50,9 @@ class NUTS(Bayesian):
 
     def __init__(
         self,
-        n_draws: int = 300,
+        n_draws: int = 250,
         *,
-        n_warmup: int = 150,
+        n_warmup: int = 100,
         n_chains: int = 4,
         priors: Mapping[str, Distribution] | None = None,
         target_accept: float = 0.8,
@@ -82,8 +83,9 @@ class NUTS(Bayesian):
                 kernel = Kernel(
                     potential_fn=lambda sites: -differentiable(density, sites["position"]),
                     step_size=0.5,
-                    # A variance estimated from a few draws is worse than the curvature's.
-                    adapt_mass_matrix=self.n_warmup >= 100,
+                    # Tuning on a few draws does worse than the curvature alone.
+                    adapt_step_size=self.n_warmup >= 20,
+                    adapt_mass_matrix=self.n_warmup >= 200,
                     target_accept_prob=self.target_accept,
                     max_tree_depth=self.max_tree_depth,
                 )
@@ -94,7 +96,7 @@ class NUTS(Bayesian):
         return self._at(problem, target, kernels, positions)
 
     def step(self, problem: Problem, state: State) -> State:
-        """Move every chain once. The state shows the first chain's model and log posterior.
+        """Move every chain once. The state shows the first chain's model and its log-likelihood.
 
         The first ``n_warmup`` steps also tune the sampler. A state can be stepped only once.
         """
@@ -108,8 +110,7 @@ class NUTS(Bayesian):
 
     def _at(self, problem: Problem, target: Target, kernels: list[Any], positions: list[Tensor]) -> State:
         memory = {"target": target, "kernels": kernels, "positions": positions}
-        log_posterior = target.density(target.frame.point(positions[0]))[0]
-        return self._state(problem, target.model(positions[0]), log_posterior, memory)
+        return State(problem.expect(target.model(positions[0])), memory)
 
     def run(self, problem: Problem, model: Model) -> Result:
         """Warm up, draw, align the draws and judge the chains."""

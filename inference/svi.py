@@ -1,22 +1,23 @@
 """Stochastic variational inference."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
 from mixmod._core.algorithm import Result, State
 from mixmod._core.posterior import Model
-from mixmod._core.problem import Problem
+from mixmod._core.problem import Expectation, Problem
 from mixmod._errors import check_integer, check_number
 from mixmod.inference._bayesian import Bayesian, Target, differentiable, private_pyro, standard_normal
 from mixmod.inference._laplace import Density
 
 _AUTO_BATCH_SIZE = 2048
 _MOST_DRIFT = 0.5  # In posterior deviations, between the third and the last quarter of the steps.
-_MOST_FAILED_SHARE = 0.02
+_MOST_LOST_SHARE = 0.02
 
 
 class _Guide(NamedTuple):
@@ -58,7 +59,7 @@ class SVI(Bayesian):
 
     def __init__(
         self,
-        n_steps: int = 1000,
+        n_steps: int = 600,
         *,
         batch_size: int | str | None = "auto",
         learning_rate: float = 0.03,
@@ -92,7 +93,7 @@ class SVI(Bayesian):
         at_mode = target.frame.whitened(target.density)(origin)
         optimiser = torch.optim.Adam(guide, self.learning_rate, betas=(0.9, 0.99))
         memory = {"target": target, "guide": guide, "optimiser": optimiser, "at_mode": at_mode, "failures": 0}
-        return self._state(problem, target.model(origin), at_mode[0], memory)
+        return _state(problem, target.model(origin), at_mode[0] + target.frame.log_volume, memory)
 
     def step(self, problem: Problem, state: State) -> State:
         """One step up the bound. The state shows its estimate, and the model at the guide's centre.
@@ -105,14 +106,14 @@ class SVI(Bayesian):
             bound = _lower_bound(density, guide, standard_normal(problem.rng, guide.centre))
             if not bound.isfinite():
                 failures = {"failures": state.memory["failures"] + 1}
-                return self._state(problem, state.model, state.objective, state.memory | failures)
+                return _state(problem, state.model, state.objective, state.memory | failures)
             optimiser.zero_grad()
             (-bound).backward()
         # One draw from a steep tail would otherwise swamp Adam's averages for many steps.
         torch.nn.utils.clip_grad_value_(guide, 30.0)
         optimiser.step()
         objective = float(bound.detach()) + target.frame.log_volume
-        return self._state(problem, target.model(guide.centre), objective, state.memory)
+        return _state(problem, target.model(guide.centre), objective, state.memory)
 
     def _estimate(self, problem: Problem, target: Target, peak: float, slope: Tensor) -> Density:
         """The log posterior, from a minibatch if one is wanted.
@@ -149,11 +150,11 @@ class SVI(Bayesian):
         # Opposite pairs of draws cancel most of the noise in their mean.
         noise = standard_normal(problem.rng, mean.centre, (self.n_draws + 1) // 2)
         positions = mean.centre + torch.cat([noise, -noise])[: self.n_draws] @ mean.root().T
-        doubts = self._doubts(third, last, state.memory["failures"])
+        doubts = self._doubts(third, last, np.array(history[-2 * quarter :]), state.memory["failures"])
         return self._result(problem, self._draws(problem, target, positions), history, doubts)
 
-    def _doubts(self, third: _Guide, last: _Guide, failures: int) -> list[str]:
-        """Reasons not to trust the guide, given its averages over the last two quarters of the steps."""
+    def _doubts(self, third: _Guide, last: _Guide, bounds: np.ndarray, failures: int) -> list[str]:
+        """Reasons not to trust the guide, given its averages and bounds over the last two quarters."""
         doubts = []
         moved = (last.centre - third.centre) / torch.linalg.vector_norm(last.root(), dim=1)
         drift = float(torch.cat([moved, last.log_scales - third.log_scales]).abs().max())
@@ -162,12 +163,22 @@ class SVI(Bayesian):
                 f"the guide of SVI was still moving (by {drift:.1f} deviations), so its intervals are "
                 "unreliable; raise n_steps or batch_size, or use NUTS"
             )
-        if failures > _MOST_FAILED_SHARE * self.n_steps:
+        # Were the guide exact, every draw would give the same bound.
+        cliff = np.median(bounds) - 10 * len(moved) ** 0.5
+        lost = (bounds < cliff).mean() + failures / self.n_steps
+        if lost > _MOST_LOST_SHARE:
             doubts.append(
-                f"{failures} of {self.n_steps} steps of SVI drew parameters with no finite density, so the "
-                "posterior is far from Gaussian; use tighter priors, fewer clusters or NUTS"
+                f"{min(lost, 1):.0%} of the draws of SVI have almost no posterior density, so the posterior "
+                "is far from Gaussian; use tighter priors, fewer clusters or NUTS"
             )
         return doubts
+
+
+def _state(problem: Problem, model: Model, bound: float, memory: dict[str, Any]) -> State:
+    """A state without statistics: there is no M-step to use them, and they would cost a whole pass."""
+    return State(
+        Expectation(model, bound, model.weights * problem.total_weight, {}, problem.component), memory
+    )
 
 
 def _lower_bound(density: Density, guide: _Guide, noise: Tensor) -> Tensor:

@@ -4,6 +4,9 @@ A covariance is put together as its name says, from volume, shape and orientatio
 clusters first if its letter is V, and no such axis if it is E.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import torch
 from scipy import linalg
@@ -13,9 +16,11 @@ from torch.distributions import Distribution, Gamma, LogNormal, Normal
 from mixmod._core.component import Prior
 from mixmod._core.priors import direct, joined, split_root, uniform_correlations
 from mixmod._core.statistics import Parameters
+from mixmod.models._covariance.block_diagonal import BlockDiagonal
 from mixmod.models._covariance.eigen import Dense, Diagonal
 from mixmod.models._covariance.factors import Factors
 from mixmod.models._covariance.shapes import geometric_mean
+from mixmod.models._covariance.structure import Structure
 from mixmod.models._elliptical import Elliptical
 
 _MEAN_SPREAD = 2.5  # In standard deviations of the column.
@@ -25,29 +30,55 @@ _LOG_SPREAD = 1.5  # Two deviations of a scale's prior are a factor of 20.
 def why_no_prior(component: Elliptical) -> str | None:
     """Why the component's covariance has no default prior, or None if it has one."""
     structure = component._structure
-    if isinstance(structure, Diagonal | Dense | Factors):
+    parts = structure._parts if isinstance(structure, BlockDiagonal) else [structure]
+    if isinstance(parts[0], Diagonal | Dense | Factors):
         return None
     return f"there is no prior over a {structure._label()}; use SEM, or bootstrap an EM fit"
 
 
 def elliptical_prior(component: Elliptical, parameters: Parameters) -> Prior:
-    """The prior for parameters shaped like these. It is the same for every cluster."""
+    """The prior for parameters shaped like these."""
     if reason := why_no_prior(component):
         raise ValueError(reason)
-    columns, structure, means = component.columns, component._structure, parameters["means"]
+    columns = component.columns
     reach = torch.maximum(_MEAN_SPREAD * columns.std, (columns.maximum - columns.minimum) / 2)
-    parts = [direct("means", Normal(columns.mean.expand_as(means), reach, validate_args=False))]
-    if isinstance(structure, Diagonal):
-        parts.append(_variances("variances", structure.name[:2], len(means), columns.scale, structure._floor))
-    elif isinstance(structure, Factors):
-        parts.append(_variances("noise", structure._noise, len(means), columns.scale, structure._floor))
-        parts.append(_loadings(parameters["loadings"], structure._shared, columns.std))
-    elif isinstance(structure, Dense):
-        by_axes = structure.name[1] != structure.name[2]
-        parts.append(_rotated(structure, parameters) if by_axes else _correlated(structure, len(means)))
+    means = Normal(columns.mean.expand_as(parameters["means"]), reach, validate_args=False)
+    parts = [direct("means", means), _covariance(component._structure, parameters)]
     if "df" in parameters:
         parts.append(_df(getattr(component, "df", "free"), parameters["df"]))
     return joined(*parts)
+
+
+def _covariance(structure: Structure, parameters: Parameters) -> Prior:
+    n_components, columns, floor = len(parameters["means"]), structure.columns, structure._floor
+    if isinstance(structure, BlockDiagonal):
+        groups = enumerate(structure._each(parameters))
+        return joined(*(_suffixed(_covariance(*group), f"_{number}") for number, group in groups))
+    if isinstance(structure, Diagonal):
+        return _variances("variances", structure.name[:2], n_components, columns.scale, floor)
+    if isinstance(structure, Factors):
+        noise = _variances("noise", structure._noise, n_components, columns.scale, floor)
+        return joined(noise, _loadings(parameters["loadings"], structure._shared, columns.std))
+    assert isinstance(structure, Dense)
+    if structure.name[1] == structure.name[2]:
+        return _correlated(structure, n_components)
+    return _rotated(structure, parameters)
+
+
+def _suffixed(prior: Prior, suffix: str) -> Prior:
+    """One group's prior, under the names that its sites and parameters have among all groups."""
+
+    def outer(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name + suffix: value for name, value in values.items()}
+
+    def inner(values: Parameters) -> Parameters:
+        return {name.removesuffix(suffix): value for name, value in values.items() if name.endswith(suffix)}
+
+    return Prior(
+        outer(prior.sites),
+        lambda sites: outer(prior.to_parameters(inner(sites))),
+        lambda fit: outer(prior.to_sites(inner(fit))),
+    )
 
 
 def _axis(letter: str, n_components: int) -> tuple[int, ...]:
