@@ -73,7 +73,7 @@ class Bayesian(Algorithm):
         model = problem._start_from(batch, np.arange(len(batch)) % problem.n_components)
         if (count := problem.component.n_parameters(model.parameters)) > MAX_POSTERIOR_PARAMETERS:
             raise ValueError(
-                f"{count:,} parameters are too many for {type(self).__name__}, which tracks every pair of them "
+                f"{count:,} parameters are too many for {type(self).__name__}, which tracks every pair "
                 f"(the limit is {MAX_POSTERIOR_PARAMETERS:,}); use a smaller structure, SEM or bootstrap"
             )
         Sites(problem, model, self.priors)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Dirichlet, Distribution, biject_to, constraints
 
 from mixmod._core.posterior import Model
+from mixmod._core.priors import base_constraint
 from mixmod._core.problem import Problem
 from mixmod._errors import listing
 
@@ -50,7 +51,7 @@ class Sites:
 
     def _unconstrained(self, name: str, value: Tensor) -> Tensor:
         free = self._transforms[name].inv(value).nan_to_num(0.0, 0.0, 0.0)
-        support = _elementwise(self.priors[name].support)
+        support = _domain(self.priors[name])
         is_interval = hasattr(support, "lower_bound") and hasattr(support, "upper_bound")
         return free.clamp(-_EDGE, _EDGE) if is_interval else free
 
@@ -80,8 +81,10 @@ class Sites:
         return self._assemble(values), torch.stack(terms).sum()
 
 
-def _elementwise(support: constraints.Constraint) -> constraints.Constraint:
-    return _elementwise(support.base_constraint) if isinstance(support, constraints.independent) else support
+def _domain(prior: Distribution) -> constraints.Constraint:
+    """The prior's support, whichever of its axes it treats as one event."""
+    assert prior.support is not None
+    return base_constraint(prior.support)
 
 
 def _replacement(name: str, prior: Distribution, default: Distribution, value: Tensor) -> Distribution:
@@ -95,14 +98,14 @@ def _replacement(name: str, prior: Distribution, default: Distribution, value: T
     except RuntimeError:
         own = tuple(prior.batch_shape + prior.event_shape)
         raise ValueError(f"{described} has shape {own}, but the site has shape {tuple(shape)}") from None
-    if prior.support.is_discrete:
+    if _domain(prior).is_discrete:
         raise ValueError(f"{described} is discrete; use a continuous one, like the default {default!r}")
     prior = prior if prior.batch_shape == shape[:batch_axes] else prior.expand(shape[:batch_axes])
     transform = biject_to(prior.support)
     centre = value.new_zeros(transform.inverse_shape(shape))
-    if _elementwise(prior.support) is not _elementwise(default.support):
+    if _domain(prior) is not _domain(default):
         ends = torch.stack([transform(centre - 20), transform(centre + 20)])
-        if not default.support.check(ends).all():
+        if not _domain(default).check(ends).all():
             raise ValueError(
                 f"{described} allows values outside the site's domain, {default.support}; "
                 f"use one on the domain of the default, a {type(default).__name__}"

@@ -150,7 +150,7 @@ def _doubts(r_hat: Draws, ess: Draws, divergences: int, n_draws: int) -> list[st
     )
     if worst > _MOST_R_HAT:
         doubts.append(
-            f"the chains of NUTS disagree (R-hat is {worst:.2f} for {name!r}), so its intervals are unreliable; "
+            f"the chains of NUTS disagree (R-hat is {worst:.2f} for {name!r}), so do not trust them; "
             "raise n_warmup and n_draws, or use fewer clusters"
         )
     fewest, name = min((np.nan_to_num(values, nan=math.inf).min(), name) for name, values in ess.items())

@@ -208,7 +208,7 @@ def _rotated(structure: Dense, parameters: Parameters) -> Prior:
 
 
 def _logarithm(turn: np.ndarray) -> np.ndarray:
-    """The skew matrix of a rotation that gives the same axes as the orthogonal ``turn``, up to their signs."""
+    """The skew matrix of a rotation with the axes of the orthogonal ``turn``, up to their signs."""
     turn = turn * np.where(turn.diagonal() < 0, -1, 1)
     if np.linalg.det(turn) < 0:
         turn[:, turn.diagonal().argmin()] *= -1

@@ -55,9 +55,15 @@ def split_root(roots: Tensor) -> tuple[Tensor, Tensor]:
     return scales, roots / scales[..., None]
 
 
-def _vague(name: str, value: Tensor, domain: constraints.Constraint, size: float) -> Prior:
+def base_constraint(domain: constraints.Constraint) -> constraints.Constraint:
+    """A domain without the wrappers that only group its axes into events."""
     while isinstance(domain, constraints.independent):
         domain = domain.base_constraint
+    return domain
+
+
+def _vague(name: str, value: Tensor, domain: constraints.Constraint, size: float) -> Prior:
+    domain = base_constraint(domain)
     lower, upper = getattr(domain, "lower_bound", None), getattr(domain, "upper_bound", None)
     if domain.is_discrete:
         raise ValueError(f"the parameter {name!r} is discrete, so it has no gradient; fix it, or use SEM")

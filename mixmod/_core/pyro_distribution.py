@@ -59,7 +59,7 @@ class MixtureDistribution(TorchDistribution):
         value = torch.as_tensor(value).to(self._model.weights)
         if value.shape[-1:] != self.event_shape:
             raise ValueError(
-                f"the last axis must hold the {self.event_shape[0]} columns, but the shape is {tuple(value.shape)}"
+                f"the last axis must hold the {self.event_shape[0]} columns; got {tuple(value.shape)}"
             )
         shape = torch.broadcast_shapes(value.shape[:-1], self.batch_shape)
         if value.numel() == 0:

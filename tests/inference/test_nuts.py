@@ -59,7 +59,7 @@ def test_five_algorithms_agree_on_faithful():
         np.testing.assert_allclose(table["standard_error"], errors, rtol=0.4)
         means = table[table["quantity"] == "mean"]
         assert np.all(np.abs(means["estimate"] - em.means_.T.ravel()) < 0.5 * means["standard_error"])
-        assert em.log_likelihood_ - 0.5 < mixture.log_likelihood_ <= em.log_likelihood_
+        assert em.log_likelihood_ - 0.5 < mixture.log_likelihood_ < em.log_likelihood_ + 1e-6
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ def test_a_users_prior_binds_and_is_saved(tmp_path):
     assert scales.min() > 5 and scales.max() < 6 and np.all(mixture.draws_["weights"] == 0.5)
     mixture.save(tmp_path / "model.mixmod")
     loaded = mixmod.load(tmp_path / "model.mixmod")
-    assert loaded.intervals().equals(mixture.intervals())
+    assert loaded.intervals(0.5).equals(mixture.intervals(0.5))
     np.testing.assert_allclose(loaded.fit(X, labels=truth).means_, mixture.means_)
 
 
