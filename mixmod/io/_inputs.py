@@ -56,7 +56,7 @@ def open_inputs(
         if path.is_file() and path.suffix.lower() in ARRAY_SUFFIXES
     }
     flat = [path for path, each in arrays.items() if len(each.shape) < 3 and stack is None]
-    tables = [path for path in given if path in flat or _is_table(path)]
+    tables = [path for path in given if path in flat or is_table(path)]
     if tables and len(given) > 1:
         hint = "; if the arrays are the bands of one image, use stack=True (--stack)" if flat else ""
         raise ValueError(f"{tables[0].name} is a table, and a table must be the only input{hint}")
@@ -90,7 +90,7 @@ def open_inputs(
     return Inputs(None, rasters, " ".join(_describe(raster) for raster in rasters), files)
 
 
-def _is_table(path: Path) -> bool:
+def is_table(path: Path) -> bool:
     suffix = path.suffix.lower()
     if path.is_dir() or suffix in (*DRIVERS, *ARRAY_SUFFIXES, ".hdr"):
         return False

@@ -81,13 +81,14 @@ def read_table(
 
     positions = _named_columns(grid)
     ignored, levels, numbers = (
-        {_find(file, name, positions) for name in _as_list(names)} for names in (ignore, categorical, numeric)
+        {find_column(file, name, positions) for name in _as_list(names)}
+        for names in (ignore, categorical, numeric)
     )
     if levels & numbers:
         both = [name for name, at in positions.items() if at in levels & numbers]
         raise ValueError(f"{listing(both)} cannot be both categorical and numeric")
     if wanted is not None:
-        positions = {name: _find(file, name, positions) for name in wanted}
+        positions = {name: find_column(file, name, positions) for name in wanted}
     positions = {name: at for name, at in positions.items() if at not in ignored}
     if not positions:
         raise ValueError(f"no column of {file.name} is left to read")
@@ -166,7 +167,7 @@ def _named_columns(grid: Grid) -> dict[str, int]:
     return positions
 
 
-def _find(file: Path, name: str, positions: dict[str, int]) -> int:
+def find_column(file: Path, name: str, positions: dict[str, int]) -> int:
     def loose(text: str) -> str:
         return re.sub(r"[\s_.()\[\]]|(?<=\w)-(?=\w)", "", unicodedata.normalize("NFKC", text).casefold())
 

@@ -1,0 +1,41 @@
+"""The ``mixmod`` command, which docs/command-line.md describes. Reading the flags imports no PyTorch."""
+
+import os
+from collections.abc import Sequence
+
+from mixmod._cli._flags import UsageError, parse
+from mixmod._cli._terminal import Terminal
+
+MISTAKE, INTERRUPTED = 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, by default that of ``sys.argv``, and return its exit status."""
+    with Terminal() as terminal:
+        try:
+            if (flags := parse(arguments)) is not None:
+                from mixmod._cli._commands import run
+
+                run(flags, terminal)
+        except KeyboardInterrupt as stop:
+            terminal.fail("interrupted", str(stop) or "nothing was written")
+            return INTERRUPTED
+        except (UsageError, ValueError, TypeError, OSError, MemoryError) as error:
+            if os.environ.get("MIXMOD_TRACEBACK"):
+                raise
+            terminal.fail("error", _cause(error))
+            return MISTAKE
+    return 0
+
+
+def _cause(error: BaseException) -> str:
+    if hasattr(error, "format_message"):
+        command = getattr(getattr(error, "ctx", None), "command_path", "mixmod")
+        return f"{error.format_message()} (see {command} --help)"
+    if isinstance(error, MemoryError):
+        return (
+            f"out of memory; use fewer clusters or columns, or a .npy file, which is read in blocks. {error}"
+        )
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
