@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
+from mixmod import inference
 from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
 from mixmod._core.component import Finding
 from mixmod._core.data import Data, Marks
@@ -75,7 +76,8 @@ class Splitting(Algorithm):
     subsample is random. It works with any component that has `Component.marginal_cdf`.
 
     Args:
-        inner: the algorithm that refits. None is the one that suits the component.
+        inner: the algorithm that refits. None is the one that suits the component. One whose objective
+            can fall, such as `SEM`, makes only the final fit.
         confidence: the chance that a true model passes.
         rule: ``"corrected"`` applies ``confidence`` to all the tests together (Bonferroni).
             ``"published"`` applies it to each, with four fewer degrees of freedom, and finds more clusters.
@@ -259,7 +261,8 @@ class Splitting(Algorithm):
         untested = np.flatnonzero(np.isnan(search.verdict.p_values).all(1))
         messages = {
             f"Splitting stopped at max_components={self.max_components} while cluster(s) {failing} "
-            f"failed their tests on {rows}; raise max_components, or lower subsample": reason == "max_components",
+            f"failed their tests on {rows}; raise max_components, or lower subsample": reason
+            == "max_components",
             f"cluster(s) {failing} fail their tests on {rows}, but no split of them holds; see tests_, "
             "and try another component or a lower subsample": reason == "stuck",
             f"cluster(s) {listing(untested)} have too few rows or distinct values to be tested; "
@@ -271,20 +274,16 @@ class Splitting(Algorithm):
         return [Finding(message) for message, applies in messages.items() if applies]
 
     def _inner(self, problem: Problem) -> Algorithm:
-        from mixmod import inference
-
-        inner = (
-            getattr(inference, problem.component.default_inference)() if self.inner is None else self.inner
-        )
+        inner = _default(problem) if self.inner is None else self.inner
         if not isinstance(inner, Algorithm) or isinstance(inner, Splitting):
             raise TypeError(f"inner must be an algorithm that fits a given K, such as EM(), not {inner!r}")
         return inner
 
     def _trial(self, problem: Problem) -> Algorithm:
-        """The inner algorithm, stopping early: most fits are only steps on the way."""
-        trial = copy.copy(self._inner(problem))
-        if trial.monotone:
-            trial.tol, trial.max_iter = max(trial.tol, _TRIAL_TOL), min(trial.max_iter, _TRIAL_ITERATIONS)
+        """For the fits that are only steps on the way: they must be comparable, and can stop early."""
+        inner = self._inner(problem)
+        trial = copy.copy(inner) if inner.monotone else _default(problem)
+        trial.tol, trial.max_iter = max(trial.tol, _TRIAL_TOL), min(trial.max_iter, _TRIAL_ITERATIONS)
         return trial
 
     def _subsample(self, problem: Problem) -> Problem:
@@ -300,6 +299,10 @@ class Splitting(Algorithm):
         rows, copies = np.unique(drawn, return_counts=True)
         taken = data.take(rows)
         return problem._on(Data(taken.read, len(rows), Marks(copies.astype(float)), taken.layout))
+
+
+def _default(problem: Problem) -> Algorithm:
+    return getattr(inference, problem.component.default_inference)()
 
 
 def _attempt(algorithm: Algorithm, problem: Problem, start: Model) -> Result | None:

@@ -22,6 +22,7 @@ _START_STEPS = 3
 _BALANCE = 1e-7  # At a median, the unit vectors towards its rows average to less than this.
 _TOUCHING = 1e-9  # A row nearer than this share of the scale pulls as if it were that far.
 _FLOOR = 1e-6  # The least scale, as a share of the typical column's.
+_CEILING = 2.0  # The greatest. Without it, gross outliers would make all clusters equally probable.
 _KEPT_CELLS = 2**15
 
 
@@ -34,8 +35,8 @@ class SpatialMedian(Component):
     those of its observed cells. Distances are in the data's units, which the columns should share.
 
     The parameters are ``medians`` (K, d) and one ``scale`` s for all clusters (K,), which is the
-    total distance per observed cell. It sets the probabilities but moves no median and no label.
-    The mixing weights are equal.
+    total distance per observed cell, or twice the columns' robust spread if that is less. It sets the
+    probabilities but moves no median and no label. The mixing weights are equal.
 
     Example:
         >>> Mixture(SpatialMedian(), n_components=6).fit(spectra).means_
@@ -46,10 +47,12 @@ class SpatialMedian(Component):
     needs_equal_weights = True
     resists_outliers = True
     _floor: Tensor
+    _ceiling: Tensor
 
     def bind(self, columns: Columns) -> Self:
         bound = super().bind(columns)
         bound._floor = _FLOOR * columns.scale.median()
+        bound._ceiling = _CEILING * columns.scale.square().mean().sqrt()
         return bound
 
     def domains(self) -> dict[str, constraints.Constraint]:
@@ -131,7 +134,7 @@ class SpatialMedian(Component):
         return {"medians": medians + self.columns.mean, "scale": self._scale(sums).repeat(len(medians))}
 
     def _scale(self, sums: Statistics) -> Tensor:
-        return torch.maximum(sums["distance"].sum() / sums["cells"].clamp(min=1e-300), self._floor)
+        return (sums["distance"].sum() / sums["cells"].clamp(min=1e-300)).clamp(self._floor, self._ceiling)
 
     def _cells(self, batch: Batch) -> "_Cells":
         return batch.cached("centred cells", lambda: _Cells(batch, self.columns.mean))

@@ -50,5 +50,7 @@ def interpolated(batch: Batch, columns: Columns) -> Batch:
         if 0 < len(seen) < len(positions):
             row[positions] = np.interp(positions, seen, row[seen])
     # Staying within each column's range keeps the values possible, for a family of positive numbers too.
-    filled = (torch.as_tensor(scores).to(batch.values) * columns.std + columns.mean).clamp(columns.minimum, columns.maximum)
+    filled = (torch.as_tensor(scores).to(batch.values) * columns.std + columns.mean).clamp(
+        columns.minimum, columns.maximum
+    )
     return batch.with_values(torch.where(batch.missing, filled, batch.values))

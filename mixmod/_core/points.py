@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 _LLOYD_STEPS = 25
-_PIECES = 4  # How many pieces `agglomerate` starts from, for each cluster.
+_PIECES = 4  # For each cluster, where the data are cut into small pieces.
 _ROUGH_STEPS = 5
 _NEIGHBOURS = 3
 _ORDINARY_SHARE = 0.8  # At least this share of the weight is never called outlying.
@@ -58,7 +58,7 @@ class Points:
 
     # Other views of the same points
 
-    def whitened(self, n_pieces: int, rng: np.random.Generator) -> "Points":
+    def whitened(self, n_components: int, rng: np.random.Generator) -> "Points":
         """On the leading principal axes, stretched so that small pieces of the data are round.
 
         Whitening the data as a whole would squeeze the very directions that separate clusters.
@@ -68,7 +68,7 @@ class Points:
         variances, axes = np.linalg.eigh((centred.T * shares) @ centred)
         kept = np.flatnonzero(variances > 1e-10 * variances[-1])[-_AXES:]
         sphered = replace(self, values=centred @ (axes[:, kept] / np.sqrt(variances[kept])), observed=None)
-        points = replace(sphered, values=sphered.values * variances[kept] ** 0.25)
+        points, n_pieces = sphered, min(_PIECES * n_components, len(self))
         for _ in range(_WHITENING_ROUNDS):
             pieces = points.kmeans(n_pieces, rng, steps=_ROUGH_STEPS)
             residuals = sphered.values - sphered._means(pieces, np.zeros((n_pieces, len(kept))))[pieces]
@@ -166,7 +166,7 @@ class Points:
         for cluster in range(n_components):
             if cluster in self.seeded:
                 continue
-            odds, tries = self.weights, 1
+            odds, tries = self.weights * (self.known < 0), 1
             if nearest is not None:
                 odds = odds * (nearest if spread else nearest > 1e-12 * self._norms)
                 tries = 2 + int(np.log(n_components)) if spread else 1

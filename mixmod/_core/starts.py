@@ -39,7 +39,7 @@ METHODS = tuple(_PLANS)
 
 _WORK_FOR_STARTS = 5e7  # In numbers handled per pass, over all automatic starts.
 _MOST_TO_WHITEN = 500  # Coordinates; the cost is cubic.
-_MOST_TO_AGGLOMERATE = 50  # Clusters; likewise.
+_MOST_FOR_PIECES = 50  # Clusters. Agglomerating and whitening cut the data into several times as many.
 _SAME_CLUSTER = 0.9 + 1e-7  # The share of their union that two versions of a cluster have in common.
 _NEARLY_BEST = 1.02
 
@@ -79,7 +79,7 @@ def partitions(
     plan, robust = _PLANS[method], component.resists_outliers
     found: list[np.ndarray] = []
     for index, (divide, view) in enumerate(islice(cycle(plan), n_init)):
-        if divide is Points.agglomerate and (points.seeded or n_components > _MOST_TO_AGGLOMERATE):
+        if divide is Points.agglomerate and (points.seeded or n_components > _MOST_FOR_PIECES):
             divide = Points.kmeans
         # Scattered rows may be a diffuse cluster, so some starts keep them, unless that is never wanted.
         trim = robust or (plan is _VARIED and index % 2 == 0)
@@ -90,7 +90,9 @@ def partitions(
     if robust:
         # A poor start has a centre to spare. It would wander off to the outliers, and win by that.
         costs = [rows.view("features", True).total_distance(labels[rows.inliers]) for labels in found]
-        found = [labels for labels, cost in zip(found, costs, strict=True) if cost <= _NEARLY_BEST * min(costs)]
+        found = [
+            labels for labels, cost in zip(found, costs, strict=True) if cost <= _NEARLY_BEST * min(costs)
+        ]
     return [rows.expand(labels) for labels in found]
 
 
@@ -112,7 +114,12 @@ class _DistinctRows:
     """
 
     def __init__(
-        self, component: Component, batch: Batch, known: np.ndarray | None, n_components: int, rng: np.random.Generator
+        self,
+        component: Component,
+        batch: Batch,
+        known: np.ndarray | None,
+        n_components: int,
+        rng: np.random.Generator,
     ) -> None:
         features = component.features(batch).cpu().numpy()
         weights = np.ones(len(batch)) if batch.weights is None else batch.weights.cpu().numpy()
@@ -161,6 +168,7 @@ class _DistinctRows:
             return Points.of(centred, points.weights, points.known)
         # Whitening treats a missing cell as average, which is harmless only while they are few.
         complete = points.observed is None or points.observed.mean() > 0.9
-        if name == "whitened" and complete and 1 < points.values.shape[1] <= _MOST_TO_WHITEN:
-            return points.whitened(min(2 * self.n_components, len(points)), self.rng)
+        affordable = points.values.shape[1] <= _MOST_TO_WHITEN and self.n_components <= _MOST_FOR_PIECES
+        if name == "whitened" and complete and affordable:
+            return points.whitened(self.n_components, self.rng)
         return points
