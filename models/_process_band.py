@@ -16,6 +16,7 @@ from mixmod.models._process_kernels import Kernel
 from mixmod.models._process_stacks import Stack
 
 _DAMPING = 1e-7  # Holds a coefficient that no observation bears on where it is.
+_RESOLUTION = 1e-13
 _SMOOTHING = 1e-3
 _TRIAL_LENGTHS = 10
 
@@ -59,8 +60,8 @@ class Band:
 
     @property
     def floor(self) -> float:
-        """The least variance and noise. Its second term keeps covariances fit to invert."""
-        return max(FLOOR * self.scale**2, FLOOR / 100 * self.spread**2)
+        """The least variance and noise. Sums about the centre cannot resolve less than its second term."""
+        return max(FLOOR * self.scale**2, _RESOLUTION * self.spread**2)
 
     def level(self, like: Tensor) -> Tensor:
         """(J,) the coefficients of a mean that stays at the centre."""
@@ -171,8 +172,8 @@ class Band:
         falling, noise_falling = (
             _residual_form(statistics[name], coefficients) for name in ("falling", "noise_falling")
         )
-        arrays = (part.cpu().numpy() for part in (statistics["rising"], falling, previous.variance, length))
-        found = self.kernel.improve(*arrays, floor=self.floor, lengths=(self.step / self.span / 100, 1000.0))
+        arrays = [part.cpu().numpy() for part in (statistics["rising"], falling, previous.variance, length)]
+        found = self.kernel.improve(self.floor, (self.step / self.span / 100, 1000.0), *arrays)
         variance, length = (torch.as_tensor(part).to(level) for part in found)
         noise = (
             (noise_falling.clamp(min=0) / (statistics["noise_rising"] + TINY)).sqrt().clamp(min=self.floor)

@@ -40,10 +40,14 @@ class Splines(Basis):
 
     @classmethod
     def for_times(cls, times: np.ndarray, size: int | None) -> "Splines":
-        """Knots at quantiles of the distinct ``times``, so that each spline has data under it."""
+        """Knots at running means of quantiles of the distinct ``times`` (de Boor's knot averaging).
+
+        Each spline then peaks near data, so even one spline for each time is well determined.
+        """
         size = size or min(max(4, len(times) // 2), len(times), _MOST_SPLINES)
-        degree = min(3, size - 1)
-        return cls(np.quantile(times, np.linspace(0, 1, size - degree + 1)), degree)
+        degree, sites = min(3, size - 1), np.quantile(times, np.linspace(0, 1, size))
+        inner = [sites[first : first + degree].mean() for first in range(1, size - degree)]
+        return cls(np.array([times[0], *inner, times[-1]]), degree)
 
     @property
     def margin(self) -> float:

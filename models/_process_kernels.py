@@ -93,14 +93,14 @@ class Kernel:
 
     def improve(
         self,
+        floor: float,
+        lengths: tuple[float, float],
         rising: np.ndarray,
         falling: np.ndarray,
         variance: np.ndarray,
         length: np.ndarray,
-        floor: float,
-        lengths: tuple[float, float],
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The variances and lengths (K,) that minimise the bound, whose coefficients are (3, K)."""
+        """The variances and lengths (K,) within limits that minimise a bound of coefficients (3, K)."""
 
         def parabola(coefficients: np.ndarray, stretch: np.ndarray) -> np.ndarray:
             return polyval(stretch, coefficients, tensor=False)

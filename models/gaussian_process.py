@@ -17,6 +17,7 @@ from mixmod._core.component import Ability, Component, Finding, Prior, Scores
 from mixmod._core.posterior import one_hot
 from mixmod._core.statistics import Parameters, Statistics, add
 from mixmod._core.times import are_dates, as_numbers
+from mixmod._errors import listing
 from mixmod.models._covariance.structure import standard_normal
 from mixmod.models._process_band import Band, Process
 from mixmod.models._process_layout import column_plan, make_bands
@@ -46,7 +47,7 @@ class GaussianProcess(Component):
         n_basis: the number of functions. By default half the observed times, up to 24 splines or
             9 Fourier terms.
         period: of the Fourier basis. For dates it is in days, and a year by default.
-        knots: of the splines, the ends included. By default, quantiles of the observed times.
+        knots: of the splines, the ends included. By default they follow quantiles of the observed times.
 
     Example:
         >>> Mixture(GaussianProcess(dates, bands=["red", "nir"]), n_components=4).fit(X).impute(X)
@@ -198,6 +199,7 @@ class GaussianProcess(Component):
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
         findings = []
         for band, process in self._each_band(parameters):
+            findings += self._swings(band, process)
             cells, flat = statistics[band.name]["cells"], process.variance + process.noise < 20 * band.floor
             if flat.all():
                 message = (
@@ -212,6 +214,18 @@ class GaussianProcess(Component):
                 )
                 findings.append(Finding(message, degenerate=True))
         return findings
+
+    def _swings(self, band: Band, process: Process) -> list[Finding]:
+        """Nothing holds a mean where its cluster has no observations, and clouds there are filled from it."""
+        seen = [position for position in band.positions if self.columns.count[position] > 0]
+        low, high = self.columns.minimum[seen].min(), self.columns.maximum[seen].max()
+        times = as_numbers(self._times)
+        means = band.mean(process, low.new_tensor(np.linspace(times.min(), times.max(), 4 * len(times))))
+        wild = (means - (low + high) / 2).abs().amax(1) > high - low + band.spread
+        if not wild.any():
+            return []
+        where = f"the mean of cluster(s) {listing(wild.nonzero()[:, 0])} in the band {band.name!r}"
+        return [Finding(f"{where} swings far beyond the data where it has no observations; lower n_basis")]
 
     def prior(self, parameters: Parameters) -> Prior:
         """Wide, and in each band's own units: normal for coefficients, and log-normal for the rest."""

@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -172,7 +172,7 @@ class Series:
                 np.hstack([frame, as_numbers(own)]), self.ids, [*frame.columns, *names], copy=False
             )
         frame = self._on_common_times()
-        empty = np.isnan(self.values).all(0)
+        empty = np.asarray(np.isnan(self.values).all(0))
         if isinstance(component, GaussianProcess) or not empty.any():
             return frame
         dates = np.array(self._time_names())[empty.any(1)]
@@ -191,7 +191,7 @@ class Series:
         from mixmod.models import GaussianProcess
         from mixmod.models._process_curves import moved
 
-        mixture = getattr(mixture, "best_", mixture)
+        mixture = cast("Mixture", getattr(mixture, "best_", mixture))
         component = getattr(mixture, "component_", None)
         if isinstance(component, GaussianProcess):
             series = self._with_bands([band.name for band in component._bands])

@@ -27,13 +27,13 @@ def named(role: str, names: Sequence[Any], usual: Sequence[str]) -> Any:
 
 def cloudy(mask: Any) -> np.ndarray:
     """Booleans. Where the mask itself has no data, nothing says that the ground was seen."""
-    values = np.ma.asarray(mask)
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"the cloud mask holds {values.dtype}; use true or 1 for cloud, else false or 0")
-    values = values.astype(np.float32).filled(np.nan)
+    given = np.ma.asarray(mask)
+    if given.dtype.kind not in "biuf":
+        raise ValueError(f"the cloud mask holds {given.dtype}; use true or 1 for cloud, else false or 0")
+    values = np.ma.filled(given.astype(np.float32), np.nan)
     if (other := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
         raise ValueError(
-            f"the cloud mask holds {values[other][0]:g}; turn probabilities or classes into 1 for cloud, else 0"
+            f"the cloud mask holds {values[other][0]:g}; turn it into 1 for cloud and 0 for clear"
         )
     return values != 0
 
@@ -46,7 +46,7 @@ def bands_of_cube(cube: Any, n_times: int, cloud: Any, own_times: Any) -> tuple[
         array = np.asanyarray(cube)
         bands = array.swapaxes(0, 1) if array.ndim == 4 else [array]
         layers = {f"band {index} of the cube": band for index, band in enumerate(bands)}
-    shape = next(iter(layers.values())).shape if layers else ()
+    shape: tuple[int, ...] = next(iter(layers.values())).shape if layers else ()
     if len(shape) not in (2, 3) or shape[0] != n_times:
         raise ValueError(
             f"a band must be {n_times} dates × rows × columns, not of shape {shape}; put dates first"

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixmod._core.times import are_dates, from_numbers
 from mixmod._errors import listing
-from mixmod.plot._axes import axes, cluster_legend, note, plain
+from mixmod.plot._axes import axes, cluster_legend, date_ticks, note, plain
 from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
@@ -39,8 +39,6 @@ def time_series(
         cluster_names: one for each cluster.
         ax: where to draw; by default a new figure.
     """
-    from matplotlib.dates import ConciseDateFormatter
-
     from mixmod.models._process_curves import fitted_process, process_curves
 
     component = fitted_process(mixture)
@@ -69,7 +67,7 @@ def time_series(
             seen = ~np.isnan(cells)
             ax.scatter(from_numbers(when[seen], curves.times), cells[seen], s=14, color=colour, zorder=3)
     if are_dates(curves.times):
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        date_ticks(ax)
     ax.set(xlabel="date" if are_dates(curves.times) else "time", ylabel=plain(curves.bands[index]))
     note(
         ax,

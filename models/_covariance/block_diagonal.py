@@ -87,7 +87,7 @@ class BlockDiagonal(Structure):
         uses = np.bincount(np.concatenate(found), minlength=len(names))
         for wrong, fault in ((uses > 1, "more than one place in groups"), (uses == 0, "no group")):
             if wrong.any():
-                columns = listing(names[position] for position in np.flatnonzero(wrong))
+                columns = listing(names[position] for position in np.flatnonzero(wrong).tolist())
                 raise ValueError(f"column(s) {columns} are in {fault}; put each column in exactly one group")
         return found
 

@@ -153,12 +153,30 @@ def test_skipping_rows_of_no_weight_changes_no_statistic():
         assert_allclose(skipped[name], value, 1e-8, 1e-12)
 
 
+def test_dask_gives_the_fit_in_memory():
+    dask_array = pytest.importorskip("dask.array")
+    values, own, clusters = series(60, jitter=3, missing=0.3)
+    X, component = np.hstack([values, own]), GaussianProcess(TIMES, own_times=True)
+    spread = fit(component, dask_array.from_array(X, chunks=(25, -1)), clusters, steps=2)
+    assert_allclose(spread.log_likelihood_, fit(component, X, clusters, steps=2).log_likelihood_, 1e-10)
+
+
 def test_a_stream_reaches_the_fit_of_all_rows():
     X, _, clusters = series(600, missing=0.2)
     stream = Mixture(GaussianProcess(TIMES, **WAVES), 2, random_state=0, n_init=1)
     for rows in np.split(X, 6):
         stream.partial_fit(rows)
     assert stream.score(X) > fit(stream.component, X, clusters, steps=15).score(X) - 0.05
+
+
+def test_a_spline_for_each_date_follows_the_data_unless_two_dates_nearly_meet():
+    times = np.r_[0, np.random.default_rng(0).integers(5, 40, 39)].cumsum()
+    X = np.sin(times / 90) + np.random.default_rng(1).normal(0, 0.1, (20, 40))
+    mixture = Mixture(GaussianProcess(times, n_basis=40), inference=EM(0, 2)).fit(X)
+    curves = process_curves(mixture)
+    assert_allclose(curves.mean[0, :, 0], np.sin(curves.times / 90), atol=0.2)
+    with pytest.warns(MixmodWarning, match="swings far beyond the data"):
+        Mixture(GaussianProcess([0, 1, 100, 200], n_basis=4), inference=EM(0, 2)).fit(X[:, :4] + [0, 3, 0, 0])
 
 
 def test_constant_series_are_reported_and_finite():
