@@ -68,6 +68,15 @@ def test_a_degenerate_candidate_never_wins_and_is_silent():
         Search(QUICK, {"n_components": [2]}).fit(tied)
 
 
+def test_a_few_nearly_collinear_rows_do_not_win():
+    noise = np.random.default_rng(0).normal(size=(40, 2))
+    noise[:5] = np.linspace(-1, 1, 5)[:, None] + 1e-3 * noise[:5]
+    planted = {"n_components": [2], "init": [(np.arange(40) < 5).astype(int)]}
+    results = Search(QUICK, [planted, {"n_components": [1]}]).fit(noise).results_
+    assert results["status"].tolist() == ["ok", "degenerate"]
+    assert results.loc[0, "bic"] < results.loc[1, "bic"] and "almost in a plane" in results.loc[0, "message"]
+
+
 def test_failures_are_reported_beside_nested_keys():
     grid = [{"component": [FactorAnalyser(1)], "component__n_factors": [1, 3]}, {"n_components": [3]}]
     with pytest.warns(MixmodWarning, match="1 of 3 candidates failed.*n_factors=3"):
