@@ -125,10 +125,10 @@ def stepmix(X: np.ndarray, partition: np.ndarray, n_continuous: int) -> Callable
 _MCLUST = """
 suppressMessages(library(mclust)); folder <- commandArgs(TRUE)[1]
 X <- as.matrix(read.csv(file.path(folder, "X.csv"), header = FALSE))
-seconds <- min(replicate(3, system.time(table <<- mclustBIC(X, G = 1:9, verbose = FALSE))[["elapsed"]]))
-write.table(hclass(attr(table, "initialization")$hcPairs, 1:9) - 1, file.path(folder, "starts.txt"),
+seconds <- min(replicate(3, system.time(found <<- mclustBIC(X, G = 1:9, verbose = FALSE))[["elapsed"]]))
+write.table(hclass(attr(found, "initialization")$hcPairs, 1:9) - 1, file.path(folder, "starts.txt"),
             row.names = FALSE, col.names = FALSE)
-cat(seconds, -max(table, na.rm = TRUE))
+cat(seconds, -max(found, na.rm = TRUE))
 """
 
 

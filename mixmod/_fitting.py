@@ -1,30 +1,24 @@
 """Running a fit: choose the algorithm, watch it, and write its result on the mixture."""
 
-import time
-from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from sklearn.base import clone
 
 from mixmod import _prediction, inference
+from mixmod._checkpoint import checkpointer, earlier_fit
 from mixmod._core.algorithm import Algorithm, Result, State
-from mixmod._core.assignment import most_likely, solve_links
+from mixmod._core.assignment import most_likely
 from mixmod._core.component import Finding
 from mixmod._core.encoding import Encoding
 from mixmod._core.monitor import Monitor, Progress
-from mixmod._core.posterior import Model, joint_scorer
+from mixmod._core.numbering import in_order_of_marks, without_empty_clusters
+from mixmod._core.posterior import Model
 from mixmod._core.problem import Expectation, Problem
 from mixmod._core.table import Table
-from mixmod._errors import ConvergenceWarning, listing, warn
+from mixmod._errors import ConvergenceWarning, warn
 from mixmod._mixture import Mixture
-from mixmod._model_file import load
 from mixmod._preparation import make_problem, next_problem
-
-CHECKPOINT_SECONDS = 30.0
 
 
 def fit(mixture: Mixture, table: Table, sample_weight: Any, labels: Any, constraints: Any) -> None:
@@ -72,7 +66,7 @@ def _solve(
     sample_weight: Any,
 ) -> None:
     problem._gives_up = mixture._gives_up
-    earlier = _earlier_fit(mixture, problem, encoding)
+    earlier = earlier_fit(mixture, problem, encoding)
     if earlier is not None:
         problem._init = earlier._model.to(problem._data.layout.device)
 
@@ -82,9 +76,9 @@ def _solve(
         return target
 
     with Progress(mixture.progress) as progress:
-        monitor = problem._monitor = Monitor(progress, _checkpointer(mixture, keep))
+        monitor = problem._monitor = Monitor(progress, checkpointer(mixture, keep))
         try:
-            result = _in_order_of_marks(problem, _without_empty_clusters(problem, algorithm.solve(problem)))
+            result = in_order_of_marks(problem, without_empty_clusters(problem, algorithm.solve(problem)))
         except KeyboardInterrupt:
             if monitor.model is not None:
                 keep(mixture, monitor.model, monitor.history)
@@ -96,10 +90,8 @@ def _solve(
         mixture.save(mixture.checkpoint)
     for finding in result.findings:
         warn(finding.message)
-    if (
-        not (result.converged or (mixture._gives_up and mixture.degenerate_))
-        and getattr(algorithm, "tol", 0) > 0
-    ):
+    was_abandoned = mixture._gives_up and mixture.degenerate_
+    if not (result.converged or was_abandoned) and getattr(algorithm, "tol", 0) > 0:
         message = (
             f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise max_iter"
         )
@@ -115,81 +107,6 @@ def _algorithm(mixture: Mixture, problem: Problem) -> Algorithm:
         raise TypeError(f"inference must be an algorithm such as EM(), not {algorithm!r}")
     algorithm.check(problem)
     return algorithm
-
-
-def _earlier_fit(mixture: Mixture, problem: Problem, encoding: Encoding) -> Mixture | None:
-    """The fit to continue from, if `checkpoint` or `warm_start` gives one."""
-    path = None if mixture.checkpoint is None else Path(mixture.checkpoint)
-    if path is not None and not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write the checkpoint {path}: its folder does not exist")
-    if mixture.warm_start and mixture.__sklearn_is_fitted__():
-        earlier, source, remedy = mixture, "warm_start: the earlier fit", "set warm_start=False"
-    elif path is not None and path.exists():
-        earlier, source, remedy = load(path), f"the checkpoint {path}", "delete it or name another file"
-    else:
-        return None
-    if not isinstance(earlier, Mixture) or repr(earlier.component_) != repr(problem.component):
-        raise ValueError(f"{source} is of another component; {remedy}")
-    if (earlier._encoding.names, earlier._encoding.levels) != (encoding.names, encoding.levels):
-        raise ValueError(f"{source} has other columns or levels; {remedy}")
-    # A saved fit may have dropped or split clusters, so its request counts as well as its result.
-    if problem.n_components != earlier.n_components_ and (
-        earlier is mixture or problem.n_components != earlier.n_components
-    ):
-        raise ValueError(
-            f"{source} has {earlier.n_components_} clusters, not {problem.n_components}; {remedy}"
-        )
-    return earlier
-
-
-def _checkpointer(
-    mixture: Mixture, keep: Callable[[Mixture, Model, list[float]], Mixture]
-) -> Callable[[Model, list[float]], None] | None:
-    path, due = mixture.checkpoint, 0.0
-    if path is None:
-        return None
-
-    def write(model: Model, history: list[float]) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            keep(clone(mixture), model, history).save(path)
-            due = time.monotonic() + CHECKPOINT_SECONDS
-
-    return write
-
-
-def _without_empty_clusters(problem: Problem, result: Result) -> Result:
-    """Drop clusters that ended with no rows, unless labels or draws depend on the numbering."""
-    empty = problem._empty_clusters(result.state.expectation)
-    if not empty or problem._known is not None or problem._links is not None or result.extras:
-        return result
-    model = result.state.model
-    expectation = problem.expect(model.select([k for k in range(len(model)) if k not in empty]))
-    note = (
-        f"cluster(s) {listing(empty)} ended with no rows and were dropped, leaving {len(expectation.model)}"
-    )
-    findings = [Finding(note, degenerate=True), *problem.diagnose(expectation)]
-    return replace(result, state=replace(result.state, expectation=expectation), findings=findings)
-
-
-def _in_order_of_marks(problem: Problem, result: Result) -> Result:
-    """Make cluster i that of the i-th mark. The objective is the same in any order, so a fit can drift."""
-    if problem._links is None:
-        return result
-    model, score = result.state.model, joint_scorer(problem.component, result.state.model)
-    linked, _ = solve_links(problem._links, problem._data, score, model, "hard")
-    order = None if linked is None else problem._links.order(linked.argmax(1).cpu().numpy())
-    if order is None:
-        return result
-    expectation = problem.expect(model.select(order.tolist()), result.state.expectation.rule)
-    extras = dict(result.extras)
-    for name in {"draws_", "chain_"} & extras.keys():
-        extras[name] = {key: values[:, order] for key, values in extras[name].items()}
-    outdated = problem.diagnose(result.state.expectation)  # They name clusters by number.
-    findings = [each for each in result.findings if each not in outdated] + problem.diagnose(expectation)
-    return replace(
-        result, state=replace(result.state, expectation=expectation), findings=findings, extras=extras
-    )
 
 
 def _finish(

@@ -14,7 +14,7 @@ from mixmod._core.component import Finding
 from mixmod._core.statistics import Parameters
 from mixmod._limits import MAX_FULL_COVARIANCE_CELLS, MAX_FULL_COVARIANCE_COLUMNS
 from mixmod.models._covariance.dense_kernel import DenseKernel
-from mixmod.models._covariance.floors import collapses, floored
+from mixmod.models._covariance.floors import collapses, floored, slivers
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.orientations import fit_common_axes, fit_equal_volumes, fit_proportional
@@ -175,7 +175,10 @@ class Dense(Structure):
 
     def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         spreads = moments.scatter() if self.name[1] == "V" else parameters["covariances"]
-        return collapses(spreads, parameters["means"], moments.count, self._floor, self.columns.names)
+        findings = collapses(spreads, parameters["means"], moments.count, self._floor, self.columns.names)
+        if self.name[1:] == "VV" and not any(finding.degenerate for finding in findings):
+            findings += slivers(parameters["covariances"], moments.count)
+        return findings
 
 
 def eigen_structure(name: str) -> Structure:

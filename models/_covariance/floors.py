@@ -12,6 +12,8 @@ from mixmod.models._covariance.moments import TINY
 
 _CONDITION = 1e-14  # Any smaller eigenvalue, relative to the largest, is rounding error.
 _NEAR = 10.0  # A variance within this factor of the floor owes its value to it.
+_FEW_ROWS = 3  # Times the fewest that give a covariance full rank.
+_SLIVER = 1e-3  # A cluster's least variance over its greatest.
 
 
 def floored(matrices: Tensor, floor: Tensor) -> Tensor:
@@ -68,6 +70,28 @@ def collapses(
         )
         findings.append(Finding(message, degenerate=True))
     return findings
+
+
+def slivers(covariances: Tensor, counts: Tensor) -> list[Finding]:
+    """Findings for clusters of a few rows that lie almost in a plane, given free covariances (K, d, d).
+
+    Any data hold such rows by chance, and fitting them gains more likelihood than BIC charges. Flatness
+    is judged against the pooled covariance, so neither units nor a small round cluster count.
+    """
+    few = ((counts > 0) & (counts < _FEW_ROWS * (covariances.shape[1] + 1))).nonzero()[:, 0]
+    if len(few) == 0:
+        return []
+    root = torch.linalg.cholesky(torch.tensordot(counts / counts.sum(), covariances, 1))
+    half = torch.linalg.solve_triangular(root, covariances[few], upper=False)
+    spreads = torch.linalg.eigvalsh(torch.linalg.solve_triangular(root, half.mT, upper=False))
+    return [
+        Finding(
+            f"cluster {cluster} is only {float(counts[cluster]):.3g} rows that lie almost in a plane, as "
+            "some do by chance; try fewer clusters or a shared covariance",
+            degenerate=True,
+        )
+        for cluster in few[spreads[:, 0] < _SLIVER * spreads[:, -1]].tolist()
+    ]
 
 
 def _flat_directions(spreads: Tensor, floor: Tensor) -> Tensor:

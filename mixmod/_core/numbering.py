@@ -1,0 +1,44 @@
+"""Settling which clusters a finished run returns, and in what order."""
+
+from dataclasses import replace
+
+from mixmod._core.algorithm import Result
+from mixmod._core.assignment import solve_links
+from mixmod._core.component import Finding
+from mixmod._core.posterior import joint_scorer
+from mixmod._core.problem import Problem
+from mixmod._errors import listing
+
+
+def without_empty_clusters(problem: Problem, result: Result) -> Result:
+    """Drop clusters that ended with no rows, unless labels or draws depend on the numbering."""
+    empty = problem._empty_clusters(result.state.expectation)
+    if not empty or problem._known is not None or problem._links is not None or result.extras:
+        return result
+    model = result.state.model
+    expectation = problem.expect(model.select([k for k in range(len(model)) if k not in empty]))
+    note = (
+        f"cluster(s) {listing(empty)} ended with no rows and were dropped, leaving {len(expectation.model)}"
+    )
+    findings = [Finding(note, degenerate=True), *problem.diagnose(expectation)]
+    return replace(result, state=replace(result.state, expectation=expectation), findings=findings)
+
+
+def in_order_of_marks(problem: Problem, result: Result) -> Result:
+    """Make cluster i that of the i-th mark. The objective is the same in any order, so a fit can drift."""
+    if problem._links is None:
+        return result
+    model, score = result.state.model, joint_scorer(problem.component, result.state.model)
+    linked, _ = solve_links(problem._links, problem._data, score, model, "hard")
+    order = None if linked is None else problem._links.order(linked.argmax(1).cpu().numpy())
+    if order is None:
+        return result
+    expectation = problem.expect(model.select(order.tolist()), result.state.expectation.rule)
+    extras = dict(result.extras)
+    for name in {"draws_", "chain_"} & extras.keys():
+        extras[name] = {key: values[:, order] for key, values in extras[name].items()}
+    outdated = problem.diagnose(result.state.expectation)  # They name clusters by number.
+    findings = [each for each in result.findings if each not in outdated] + problem.diagnose(expectation)
+    return replace(
+        result, state=replace(result.state, expectation=expectation), findings=findings, extras=extras
+    )
