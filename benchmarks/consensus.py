@@ -58,7 +58,10 @@ def spectra(n_rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def measure(n_rows: int, n_jobs: int, peer: bool) -> tuple[float, float, float, float]:
-    """Seconds, CPU seconds, peak gigabytes and ARI of one fit. Workers count, with their start."""
+    """Seconds, CPU seconds, peak gigabytes and ARI of one fit.
+
+    Workers count, with their start. Memory is the sum over processes, so a shared library counts in each.
+    """
     X, truth, marks = spectra(n_rows)
     process, finished, peak = psutil.Process(), threading.Event(), 0
 
@@ -113,7 +116,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--only", choices=["accuracy", "scaling"])
     parser.add_argument("--rows", type=int, default=PAPER_ROWS, help="the smaller of the two sizes")
-    parser.add_argument("--jobs", type=int, default=2, help="the processes that share the subsets")
+    parser.add_argument("--jobs", type=int, default=1, help="processes; one uses every core through threads")
     arguments = parser.parse_args()
     met = arguments.only == "scaling" or accuracy(arguments.data)
     met &= arguments.only == "accuracy" or scaling(arguments.rows, arguments.jobs)

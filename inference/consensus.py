@@ -26,6 +26,7 @@ from mixmod._errors import MixmodWarning, check_integer, listing
 from mixmod._mixture import Mixture
 from mixmod._model_file import save
 from mixmod._preparation import _known_clusters, default_component, layout_for, read_marks
+from mixmod._summary_display import Displayed
 from mixmod.inference import _linkage
 from mixmod.inference._panel import Member, Verdict, align, checked, opinion, pool
 from mixmod.inference._subsets import (
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
 _PER_ROW = ("labels_", "probabilities_", "uncertainty_")
 
 
-class Consensus(ClusterMixin, Persistent):
+class Consensus(Displayed, ClusterMixin, Persistent):
     """Fit a mixture to each of several random subsets of the columns, and pool their clusters.
 
     Time and memory grow linearly with the rows. ``X`` is anything that `Mixture` takes.

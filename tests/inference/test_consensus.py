@@ -281,3 +281,8 @@ def test_with_every_row_labelled_it_averages_discriminant_analyses():
         for subset in consensus.subsets_
     ]
     assert_allclose(consensus.predict_proba(X), np.mean(peers, axis=0), atol=1e-8)
+
+
+def test_it_describes_itself(fitted):
+    assert "Consensus of 6 mixtures" in fitted.summary()
+    assert "Consensus of 6 mixtures" in fitted._repr_html_()
