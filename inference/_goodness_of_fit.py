@@ -111,7 +111,7 @@ class Examiner:
         statistics = np.array([[histogram.statistic() for histogram in row] for row in histograms])
         inner_edges = np.array([[len(histogram.edges) for histogram in row] for row in histograms])
         dof = np.where(inner_edges > 0, np.maximum(inner_edges - self.fitted, 1), np.nan)
-        threshold = self.level / (max(np.count_nonzero(inner_edges), 1) if self.corrected else 1)
+        threshold = self.level / (max(int(np.count_nonzero(inner_edges)), 1) if self.corrected else 1)
         lengths = np.sqrt(products.diagonal()).clip(min=1e-100)
         overlap = products / np.outer(lengths, lengths)
         log_likelihood = float(totals["log likelihood"])

@@ -70,6 +70,11 @@ class SpatialMedian(Component):
     def lacks(self, ability: Ability) -> str | None:
         if ability == "prior":
             return "SpatialMedian is a loss with a kink at every row, and has no prior; use CEM, or StudentT"
+        if ability == "marginals":
+            return (
+                "SpatialMedian's one spherical scale is a loss, not a model of each column's marginal "
+                "distribution, so every test of fit would fail; use StudentT"
+            )
         return super().lacks(ability)
 
     def features(self, batch: Batch) -> Tensor:

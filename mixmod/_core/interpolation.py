@@ -23,7 +23,7 @@ def has_untied_groups(batch: Batch, columns: Columns) -> bool:
     if batch.missing is None or len(bands(columns)) < 2:
         return False
     observed = (~batch.missing[:, bands(columns)]).cpu().numpy().astype(float)
-    weights = observed.any(1) * (1.0 if batch.weights is None else batch.weights.cpu().numpy())
+    weights = np.where(observed.any(1), 1.0 if batch.weights is None else batch.weights.cpu().numpy(), 0.0)
     if not weights.any():
         return False
     order = np.argsort(sorting_keys(observed))

@@ -20,9 +20,9 @@ _VARIED: tuple[tuple[Method, str], ...] = (
     (Points.kmeans, "features"),
     (Points.agglomerate, "whitened"),
     (Points.kmeans, "raw"),
-    (Points.agglomerate, "features"),
-    (Points.kmeans, "whitened"),
     (Points.random, "features"),
+    (Points.kmeans, "whitened"),
+    (Points.agglomerate, "features"),
     (Points.agglomerate, "whitened"),
     (Points.kmeans, "features"),
     (Points.kmeans, "features"),
@@ -74,37 +74,33 @@ def partitions(
     points = rows.points
     if known is not None and len(points.seeded) == n_components:
         return [known, rows.expand(points.kmeans(n_components, rng))][:n_init]
-    if n_init is None:
-        n_init = int(np.clip(_WORK_FOR_STARTS / (len(points) * component.row_width(n_components)), 3, 10))
+    affordable = int(np.clip(_WORK_FOR_STARTS / (len(points) * component.row_width(n_components)), 3, 10))
     plan, robust = _PLANS[method], component.resists_outliers
     found: list[np.ndarray] = []
-    for index, (divide, view) in enumerate(islice(cycle(plan), n_init)):
+    for index, (divide, view) in enumerate(islice(cycle(plan), n_init or affordable)):
+        # When all three sets of coordinates agree, the clusters are plain, and one random start will do.
+        if n_init is None and plan is _VARIED and index == 4 and rows.agree(found[:3]):
+            break
         if divide is Points.agglomerate and (points.seeded or n_components > _MOST_FOR_PIECES):
             divide = Points.kmeans
         # Scattered rows may be a diffuse cluster, so some starts keep them, unless that is never wanted.
         trim = robust or (plan is _VARIED and index % 2 == 0)
-        labels = np.full(len(points), -1)
-        labels[rows.inliers if trim else slice(None)] = divide(rows.view(view, trim), n_components, rng)
-        if not any(_alike(labels, earlier, points.weights) for earlier in found):
-            found.append(labels)
-    if robust:
-        # A poor start has a centre to spare. It would wander off to the outliers, and win by that.
-        costs = [rows.view("features", True).total_distance(labels[rows.inliers]) for labels in found]
-        found = [
-            labels for labels, cost in zip(found, costs, strict=True) if cost <= _NEARLY_BEST * min(costs)
-        ]
-    return [rows.expand(labels) for labels in found]
+        found.append(np.full(len(points), -1))
+        found[-1][rows.inliers if trim else slice(None)] = divide(rows.view(view, trim), n_components, rng)
+    distinct: list[np.ndarray] = []
+    for labels in found:
+        if not any(_alike(labels, earlier, points.weights) for earlier in distinct):
+            distinct.append(labels)
+    return [rows.expand(labels) for labels in (rows.nearly_best(distinct) if robust else distinct)]
 
 
 def _alike(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> bool:
     """Whether each cluster of one partition is almost a cluster of the other, so that both end the same."""
     size = max(first.max(), second.max()) + 2
-    pairs, copies = np.unique((first + 1) * size + second + 1, return_inverse=True)
-    shared = np.bincount(copies, weights)
-    own, other = np.divmod(pairs, size)
-    either = np.bincount(own, shared)[own] + np.bincount(other, shared)[other] - shared
-    matches = np.count_nonzero(shared > _SAME_CLUSTER * either)
-    return matches == len(np.unique(own)) == len(np.unique(other))
+    shared = np.bincount((first + 1) * size + second + 1, weights, size * size).reshape(size, size)
+    own, other = shared.sum(1), shared.sum(0)
+    matches = np.count_nonzero(shared > _SAME_CLUSTER * (own[:, None] + other - shared))
+    return bool(matches == np.count_nonzero(own) == np.count_nonzero(other))
 
 
 class _DistinctRows:
@@ -146,6 +142,21 @@ class _DistinctRows:
         """The positions of the points that are not isolated."""
         inliers = np.flatnonzero(~self.points.outliers(int(np.clip(32 * self.n_components, 256, 1024))))
         return inliers if len(inliers) >= 2 * self.n_components else np.arange(len(self.points))
+
+    def agree(self, found: list[np.ndarray]) -> bool:
+        """Whether these partitions are all alike on the inliers."""
+        first, *others = (labels[self.inliers] for labels in found)
+        return all(_alike(first, other, self.points.weights[self.inliers]) for other in others)
+
+    def nearly_best(self, found: list[np.ndarray]) -> list[np.ndarray]:
+        """The partitions that suit the inliers.
+
+        A poor one has a centre to spare, which would wander off to the outliers and win by that.
+        """
+        costs = [self.view("features", True).total_distance(labels[self.inliers]) for labels in found]
+        return [
+            labels for labels, cost in zip(found, costs, strict=True) if cost <= _NEARLY_BEST * min(costs)
+        ]
 
     def expand(self, labels: np.ndarray) -> np.ndarray:
         """From the points' clusters to every row's, with -1 for a row of no weight."""

@@ -215,7 +215,7 @@ def test_rows_too_few_to_test_are_reported():
         ({"n_components": 3, "max_components": 2}, "max_components must be an integer of at least 3"),
         ({"inner": EM}, "inner must be an algorithm"),
         ({"inner": EM(tol=-1)}, "tol must"),
-        ({"component": SpatialMedian()}, "no marginal distribution"),
+        ({"component": SpatialMedian()}, "every test of fit would fail; use StudentT"),
     ],
 )
 def test_bad_settings_are_refused(settings, message):
