@@ -17,18 +17,21 @@ from mixmod.images._layers import Layers, as_layers
 from mixmod.inference import Consensus, Search, Splitting
 from mixmod.models import Gaussian, StudentT
 
+# Clustering all pixels.
 _N_PRINCIPAL = 4
 _DEGREES_OF_FREEDOM = 4.0
 _SAMPLE_PIXELS = 30_000
-_SPLITTING_PIXELS = 1000
+_SPLITTING_PIXELS = 1000  # More would find finer clusters, since no model of a real scene is exact.
 _UNMARKED_WEIGHT = 0.1
+
+# Learning from the marked pixels alone.
 _MANY_BANDS = 20
 _N_SUBSETS = 25
 _SUBSET_SIZE = 30
-_PIXELS_PER_BAND = 4
+_PIXELS_PER_BAND = 4  # The marked pixels that each band of a subset needs.
 _TRIAL_SUBSETS = 4
-_TRIAL_PIXELS = 1000  # Of each mark.
-_CLEAR_GAIN = 0.05
+_TRIAL_PIXELS = 1000  # Of each mark in each image.
+_CLEAR_GAIN = 0.05  # Held-out errors on a few patches are too noisy to act on a smaller difference.
 
 
 def default_mixture(
@@ -51,7 +54,7 @@ def default_mixture(
     Args:
         images, masks, marks: what will be passed to `ImageMixture.fit`. Only marked pixels are read.
         n_components: K; several values to choose among by BIC, such as ``range(2, 9)``; ``"auto"`` to
-            split by goodness of fit; or None for the number of marks.
+            split by goodness of fit, without marks; or None for the number of marks.
         bands, smooth: as in `ImageMixture`.
         component: a family to use instead. It is fitted to the bands themselves, on a sample of pixels.
         inference: an algorithm to use instead.
@@ -119,7 +122,7 @@ def _cluster_counts(n_components: Any, n_marks: int) -> list[int] | None:
 
 
 def _clusterer(mixture: Mixture, counts: list[int] | None, n_marks: int, n_bands: int) -> ImageMixture:
-    """A model of all pixels. In many bands, the likelihood would gain most by ignoring the land cover."""
+    """A model of all pixels. In many bands, the likelihood follows noise more than materials."""
     n_principal = None
     if mixture.component is None:
         # Heavy tails absorb mixed pixels. Splitting tests the tails, so there they must be fitted.

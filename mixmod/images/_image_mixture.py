@@ -55,9 +55,6 @@ class ImageMixture(Persistent):
         spreads_: (K, bands) their standard deviation.
         n_pixels_: the number of usable pixels in the fitted images.
         n_fitted_pixels_: how many of them the estimator saw.
-        log_likelihood_: the estimator's, so of those pixels after preprocessing.
-        bands_: the positions in the file of the bands used, in rising order.
-        band_names_, wavelengths_, wavelength_units_: of those bands; the last two may be None.
 
     Example:
         >>> model = ImageMixture(Mixture(StudentT(), 4), normalise="snv", n_principal=5).fit([tray, plate])
@@ -201,22 +198,27 @@ class ImageMixture(Persistent):
 
     @property
     def log_likelihood_(self) -> float:
+        """The estimator's, so of the fitted pixels after preprocessing."""
         return float(_winner(self.estimator_).log_likelihood_)
 
     @property
     def bands_(self) -> np.ndarray:
+        """The positions in the file of the bands used, in rising order from 0."""
         return self._bands.used
 
     @property
     def band_names_(self) -> tuple[str, ...]:
+        """The name of each of ``bands_``."""
         return self._bands.names
 
     @property
     def wavelengths_(self) -> np.ndarray | None:
+        """The centre of each of ``bands_``, or None if the first image did not give them."""
         return self._bands.wavelengths
 
     @property
     def wavelength_units_(self) -> str | None:
+        """The units of ``wavelengths_`` as that image spells them, or None."""
         return self._bands.units
 
     # Internals

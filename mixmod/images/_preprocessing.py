@@ -123,4 +123,6 @@ def _filler(spectra: np.ndarray) -> Mixture:
     with warnings.catch_warnings():
         # A band with no noise of its own is no fault in a model that only fills gaps.
         warnings.simplefilter("ignore", MixmodWarning)
-        return filler.fit(spectra)
+        filler.fit(spectra)
+    del filler.labels_  # All zero, and they would be saved and sent to workers.
+    return filler

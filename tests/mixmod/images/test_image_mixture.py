@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -12,7 +13,7 @@ from sklearn.preprocessing import normalize
 from mixmod import MixmodWarning, Mixture, load
 from mixmod.images import ImageMixture, smooth
 from mixmod.inference import EM, Consensus, Search
-from mixmod.io import Raster
+from mixmod.io import Raster, open_raster
 from mixmod.models import Gaussian
 
 SPECTRA = 5 + 2 * np.sin(np.outer([1, 2, 3], np.linspace(0, 3, 8)))
@@ -134,6 +135,21 @@ def test_pixels_that_lack_bands_are_not_set_apart(options, fitted_with_gaps):
     assert np.nanmax(np.abs(partial - whole)) < 0.25 * whole.std(axis=0).max()
     assert np.isnan(partial).any() == ("n_principal" not in options)
     np.testing.assert_array_equal(gappy, before)
+
+
+def test_unread_pixels_travel_to_other_processes_without_their_data(small_windows, tmp_path):
+    sent = []
+
+    class Remote(Mixture):
+        def fit(self, X, **known):
+            sent.append(pickle.dumps(X))
+            return super().fit(X, **known)
+
+    cube = stripes(100, 90)[0]
+    np.save(tmp_path / "tray.npy", cube)
+    model = ImageMixture(Remote(), n_principal=2).fit(open_raster(tmp_path / "tray.npy"))
+    assert len(sent[0]) < cube.nbytes / 20
+    np.testing.assert_allclose(pickle.loads(sent[0])[90:180], model.transform(cube[1]))
 
 
 def test_bands_are_found_again_in_every_layout():
