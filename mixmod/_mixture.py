@@ -57,7 +57,8 @@ class Mixture(Displayed, DensityMixin, Persistent):
         dtype: ``torch.float64``, or ``torch.float32`` for row-sized arithmetic. Statistics and
             parameters are always float64.
         device: the PyTorch device; None is the CPU.
-        progress: draw a bar during long fits. None does so in a terminal or notebook only.
+        progress: draw a bar during long fits. None does so in a terminal or notebook only, unless the
+            environment variable ``MIXMOD_PROGRESS`` is 0.
 
     Attributes:
         n_components_: the number of clusters fitted.

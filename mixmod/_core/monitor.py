@@ -1,5 +1,6 @@
 """Watching a fit: the progress bar, and the best model so far."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -11,7 +12,9 @@ _PATIENCE = 2.0  # Seconds before a fit counts as long.
 
 
 def is_interactive() -> bool:
-    """Whether standard error is a terminal or a notebook, rather than a log."""
+    """Whether standard error is a terminal or a notebook, rather than a log, and bars are not turned off."""
+    if os.environ.get("MIXMOD_PROGRESS") == "0":
+        return False
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 

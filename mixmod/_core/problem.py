@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.assignment import Links, assign_rows, solve_links
+from mixmod._core.assignment import Links, assign_rows, probabilities, solve_links
 from mixmod._core.batch import Batch
 from mixmod._core.component import Component, Finding
 from mixmod._core.data import Data, Marks
@@ -140,6 +140,10 @@ class Problem:
         """The M-step: the model that best explains an E-step's statistics."""
         parameters = expectation.component.maximise(expectation.statistics, expectation.model.parameters)
         return Model(self._mixing_weights(expectation.counts), parameters)
+
+    def responsibilities(self, model: Model) -> np.ndarray:
+        """(n, K): each row's probability of each cluster under a model, for looking at a step."""
+        return probabilities(self.component, model, self._data, self._links)
 
     def starts(self) -> list[Model]:
         """The distinct starting models that ``init`` and ``n_init`` ask for."""

@@ -58,6 +58,7 @@ def test_aecm_has_a_fresh_e_step_between_its_cycles():
         return peer.predict_proba(X)
 
     first = posterior(before.model.weights, **before.model.parameters)
+    assert_allclose(problem.responsibilities(before.model), first, atol=1e-12)
     assert_allclose(after.weights, first.mean(0))
     assert_allclose(after.parameters["means"], first.T @ X / first.sum(0)[:, None])
     second = posterior(after.weights, after.parameters["means"], before.model.parameters["covariances"])
