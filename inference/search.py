@@ -18,6 +18,7 @@ from mixmod._core.table import as_table
 from mixmod._errors import listing, warn
 from mixmod._mixture import Mixture
 from mixmod._model_file import save
+from mixmod._summary_display import Displayed
 from mixmod.inference._candidates import Entry, Examiner, can_screen, make_folds
 from mixmod.inference._standings import CRITERIA, Standings
 
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 _MOST_WITHOUT_SCREENING = 20
 
 
-class Search(DensityMixin, Persistent):
+class Search(Displayed, DensityMixin, Persistent):
     """Fit a mixture for every setting in a grid, and keep the best.
 
     A candidate that fails, or whose fit is degenerate, is listed in ``results_`` and never wins.
@@ -191,14 +192,6 @@ class Search(DensityMixin, Persistent):
         if "best_" not in vars(self):
             raise NotFittedError("this Search is not fitted yet; call fit first")
         return self.best_
-
-    @property
-    def _repr_html_(self) -> Any:
-        from mixmod._summary import summary_html
-
-        return (lambda: summary_html(self)) if "best_" in vars(self) else super()._repr_html_
-
-    _repr_mimebundle_ = Mixture._repr_mimebundle_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
