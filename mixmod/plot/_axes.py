@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 INK = "#222222"
 FAINT = "#d4d4d4"
+_NOTE = "mixmod-note"
 _LEGEND_ROWS = 20
 _LEGEND_ENTRIES = 40
 
@@ -57,8 +58,15 @@ def name_ticks(ax: "Axes", places: Any, names: Sequence[Any]) -> None:
 
 
 def note(ax: "Axes", *remarks: str) -> None:
-    """Say above the axes what was left out. The title's place stays free."""
-    ax.set_title("; ".join(filter(None, remarks)), loc="right", fontsize="small", color="#666666")
+    """Say above the axes what was left out, in place of any earlier note."""
+    for earlier in [child for child in ax.child_axes if child.get_gid() == _NOTE]:
+        earlier.remove()
+    if text := "; ".join(filter(None, remarks)):
+        # As the label of a bare top axis, it makes matplotlib lift the user's title clear of it.
+        top = ax.secondary_xaxis("top", gid=_NOTE)
+        top.set_ticks([])
+        top.spines["top"].set_visible(False)
+        top.set_xlabel(text, loc="right", fontsize="small", color="#666666")
 
 
 def legend(

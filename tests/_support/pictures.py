@@ -66,3 +66,9 @@ def drawn_texts(ax):
         warnings.simplefilter("error")
         ax.figure.savefig(file, format="svg")
     return svg_texts(file.getvalue())
+
+
+def note_of(ax):
+    """The remark above a plot."""
+    (top,) = [child for child in ax.child_axes if child.get_gid() == "mixmod-note"]
+    return top.get_xlabel()

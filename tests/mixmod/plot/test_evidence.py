@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from pictures import drawn_texts, fit_by, penguins, two_groups
+from pictures import drawn_texts, fit_by, note_of, penguins, two_groups
 from scipy import stats
 
 from mixmod import plot
@@ -31,7 +31,7 @@ def test_criteria_ring_the_winner_and_count_what_failed(ax):
     names = [text.get_text() for text in ax.get_legend().get_texts()]
     x, y = lines[names.index("Gaussian(VVV)")].get_xydata().T
     assert list(x) == [1, 2, 3, 999] and y[0] == pytest.approx(one) and np.isnan(y[3])
-    assert "2 failed" in ax.get_title("right")
+    assert "2 failed" in note_of(ax)
 
 
 def test_criteria_can_run_along_components(ax):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from pictures import drawn_texts, penguins
+from pictures import drawn_texts, note_of, penguins
 
 from mixmod import plot
 
@@ -24,7 +24,7 @@ def test_profiles_are_standardised_group_means(from_rows, ax):
 
 def test_profiles_say_when_they_leave_columns_out(ax):
     plot.profiles(penguins()[1], max_quantities=2, ax=ax)
-    assert len(ax.get_yticks()) == 2 and "2 of 9" in ax.get_title("right")
+    assert len(ax.get_yticks()) == 2 and "2 of 9" in note_of(ax)
 
 
 def pieces(line):
@@ -73,7 +73,7 @@ def test_a_huge_map_is_thinned_and_keeps_its_coordinates(ax):
     plot.uncertainty_map(np.broadcast_to(np.float32(0.1), (100_000, 20_000)), n_clusters=4, ax=ax)
     image = ax.images[0]
     assert image.get_array().shape == (1000, 200) and image.get_clim() == (0, 0.75)
-    assert ax.get_ylim() == (99_999.5, -0.5) and "one pixel in 100" in ax.get_title("right")
+    assert ax.get_ylim() == (99_999.5, -0.5) and "one pixel in 100" in note_of(ax)
 
 
 @pytest.mark.parametrize(

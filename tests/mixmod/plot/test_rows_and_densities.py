@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from pictures import AWKWARD, AWKWARD_LEVEL, drawn_texts, penguins
+from pictures import AWKWARD, AWKWARD_LEVEL, drawn_texts, note_of, penguins
 from scipy import stats
 
 from mixmod import Component, Mixture, plot
@@ -70,7 +70,7 @@ def test_every_row_is_drawn_in_its_colour_or_counted(ax):
     np.testing.assert_allclose(
         ax.collections[0].get_facecolor()[:, :3], plot.colours(2)[mixture.predict(points)]
     )
-    assert "8 without one cell (ticks), 2 without either cell" in ax.get_title("right")
+    assert "8 without one cell (ticks), 2 without either cell" in note_of(ax)
     assert min(ax.get_xlim() + ax.get_ylim()) > 900
 
 
@@ -85,7 +85,7 @@ def test_of_very_many_rows_only_a_sample_is_read(ax):
 
     plot.clusters(fitted(Gaussian(), X), Billion(), max_rows=500, ax=ax)
     assert len(ax.collections[0].get_offsets()) == 500
-    assert "500 of 1,000,000,000 rows" in ax.get_title("right")
+    assert "500 of 1,000,000,000 rows" in note_of(ax)
 
 
 def test_the_default_columns_pass_over_noise_and_repeats(ax):
@@ -201,3 +201,13 @@ assert dict(matplotlib.rcParams) == before
         [sys.executable, "-c", script, tmp_path / "report.html"], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
+
+
+def test_a_title_stands_clear_of_the_latest_note(ax):
+    frame, mixture = penguins()
+    plot.clusters(mixture, frame, ax=ax)
+    plot.clusters(mixture, frame, level=0.5, ax=ax)
+    title = ax.set_title("a title that is long enough to reach the note on the right")
+    ax.figure.draw_without_rendering()
+    assert "50%" in note_of(ax)
+    assert title.get_window_extent().y0 >= ax.child_axes[0].xaxis.label.get_window_extent().y1
