@@ -141,9 +141,9 @@ def by_peer(peer: Any) -> Classifier:
     return classify
 
 
-def quadratic(shrinkage: float, priors: np.ndarray | None = None) -> Classifier:
-    """Interpolated dates are collinear, so QDA needs some shrinkage."""
-    return by_peer(QuadraticDiscriminantAnalysis(priors=priors, reg_param=shrinkage, tol=0))
+def quadratic(**settings: Any) -> Classifier:
+    """Interpolated dates are collinear, so QDA needs some regularisation."""
+    return by_peer(QuadraticDiscriminantAnalysis(tol=0, **settings))
 
 
 def cross_validated(classify: Classifier, series: Series, classes: np.ndarray, groups: np.ndarray) -> float:
@@ -186,12 +186,17 @@ def land_cover(data: Path) -> bool:
     scores = {name: score(name, classify) for name, classify in candidates.items()}
     baselines = [
         score("interpolation + random forest", by_peer(RandomForestClassifier(random_state=0)), False)[1],
-        score("interpolation + QDA, reg_param=0.0001", quadratic(1e-4), False)[1],
+        score("interpolation + QDA, reg_param=0.0001", quadratic(reg_param=1e-4), False)[1],
     ]
     equal = np.full(len(SLOVENIA_CLASSES), 1 / len(SLOVENIA_CLASSES))
+    # This solver needs more rows in a class than dates, which the folds lack, so it cannot be validated.
+    score("QDA, equal priors, reg_param=0.01", quadratic(priors=equal, reg_param=0.01), False)
     tuned = max(
-        score(f"interpolation + QDA, equal priors, reg_param={shrinkage:g}", quadratic(shrinkage, equal))
-        for shrinkage in (1e-4, 1e-3, 1e-2, 1e-1)
+        score(
+            f"QDA, equal priors, shrinkage={share:g}",
+            quadratic(priors=equal, solver="eigen", shrinkage=share),
+        )
+        for share in (0.01, 0.1, 0.3, 0.6, 0.9)
     )
     print(f"QDA with equal priors, and its shrinkage chosen on the same folds: {tuned[1]:.4f}")
     return verdict(scores, baselines, 1)
