@@ -13,7 +13,7 @@ from mixmod._cli._opening import open_job
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._results import write_results
 from mixmod._cli._terminal import Terminal
-from mixmod._layout import counted
+from mixmod._layout import Grid, Summary, cluster_labels, counted
 from mixmod._summary import describe
 from mixmod.images import ImageMixture
 from mixmod.inference import Consensus, Search
@@ -116,14 +116,12 @@ def _described(model: Any, labelled: Labelled) -> str:
     summary = describe(labelled.fit, names_of(model))
     facts = [*labelled.facts, *summary.facts]
     grids = {} if labelled.maps or labelled.curves else summary.grids
-    brief = type(summary)(summary.title, facts, summary.blocks if grids else (), grids)
+    brief = Summary(summary.title, facts, summary.blocks if grids else (), grids)
     return f"\n{brief.text()}\n\n{_sizes(model, labelled)}"
 
 
 def _sizes(model: Any, labelled: Labelled) -> str:
-    sizes = labelled.tally.counts.sum(axis=1)
-    names = names_of(model) or range(len(sizes))
-    noun = "Pixels" if labelled.maps else "Rows"
-    return f"{noun} in each cluster: " + "; ".join(
-        f"{n}: {size:,}" for n, size in zip(names, sizes, strict=True)
-    )
+    sizes, noun = labelled.tally.counts.sum(axis=1), "pixel" if labelled.maps else "row"
+    named = zip(cluster_labels(len(sizes), names_of(model)), sizes, strict=True)
+    rows = [[name, f"{size:,}", f"{size / max(1, sizes.sum()):.1%}"] for name, size in named]
+    return Summary("", grids={"Labels": Grid(["cluster", f"{noun}s", "share"], rows)}).text().strip()

@@ -10,7 +10,7 @@ from mixmod._cli._job import Job, Labelled, winner_of
 from mixmod._cli._maps import MapWriter, map_names
 from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
-from mixmod._cli._values import band_positions, choice, number_or_word
+from mixmod._cli._values import band_positions, choice, number_or_word, sample_size
 from mixmod._errors import listing, warn
 from mixmod._report import Curves
 from mixmod.images import ImageMixture, default_mixture
@@ -117,10 +117,7 @@ def _preprocessing(flags: Fit) -> dict[str, Any]:
             raise ValueError(f"--pca takes a whole number, a share of variance below 1, or none, not {count}")
         settings["n_principal"] = None if count in ("none", 0) else count
     if flags.max_pixels is not None:
-        count = number_or_word("--max-pixels", flags.max_pixels, ["all"])
-        if isinstance(count, float):
-            raise ValueError(f"--max-pixels takes a whole number or all, not {flags.max_pixels!r}")
-        settings["max_pixels"] = None if count == "all" else count
+        settings["max_pixels"] = sample_size(flags.max_pixels)
     return settings
 
 

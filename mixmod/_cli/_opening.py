@@ -25,13 +25,23 @@ _CELLS = (
 )
 _COLUMNS = ("weights", "keep", "counts", "categorical")
 _MAPS = ("marks", "field", "mask", "smooth", "smooth_strength")
-_PIXELS = ("bands_first", "stack", "normalise", "pca", "max_pixels")
+_PIXELS = ("bands_first", "stack", "normalise", "pca")
 _DATES = ("id", "date", "cloud")
 _UNUSED = {
-    "a table": (*_MAPS, *_PIXELS, *_DATES, "bands"),
-    "an array of rows": (*_MAPS, *_PIXELS, *_DATES, *_CELLS, *_COLUMNS, "bands", "labels", "numeric"),
+    "a table": (*_MAPS, *_PIXELS, *_DATES, "bands", "max_pixels"),
+    "an array of rows": (
+        *_MAPS,
+        *_PIXELS,
+        *_DATES,
+        *_CELLS,
+        *_COLUMNS,
+        "bands",
+        "max_pixels",
+        "labels",
+        "numeric",
+    ),
     "images": (*_CELLS, *_COLUMNS, *_DATES, "labels", "numeric"),
-    "time series in a table": (*_MAPS, *_PIXELS, *_COLUMNS, "variable"),
+    "time series in a table": (*_MAPS, *_PIXELS, *_COLUMNS, "variable", "max_pixels"),
     "time series of images": (*_CELLS, *_PIXELS, *_COLUMNS, "variable", "id", "labels", "numeric"),
 }
 

@@ -13,7 +13,9 @@ from mixmod._cli._maps import MapWriter, map_names
 from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._rows import judge, known_clusters, write_labels
+from mixmod._cli._values import sample_size
 from mixmod._layout import counted
+from mixmod._portrait import random_rows
 from mixmod._report import Curves
 from mixmod.images import ImageMixture
 from mixmod.images._maps import SpectrumSums, maps_from
@@ -23,6 +25,9 @@ from mixmod.io import Series, read_series, read_table
 from mixmod.io._inputs import is_table
 from mixmod.io._table import find_column
 from mixmod.models import GaussianProcess
+
+# A process has few parameters, and each pattern of clouds costs it a factorisation in every pass.
+_PROCESS_PIXELS = 1000
 
 
 class SeriesJob(Job):
@@ -100,10 +105,26 @@ class SeriesJob(Job):
                 "gaussian-process fits other columns than other models, so BIC cannot compare them"
             )
         self._rows = series.rows(components[0])[self._used]
+        size = _PROCESS_PIXELS if isinstance(components[0], GaussianProcess) and series.raster else None
+        self._sample(size if recipe.flags.max_pixels is None else sample_size(recipe.flags.max_pixels))
         return recipe.estimator(recipe.mixture(), components, counts)
 
+    def _sample(self, size: int | None) -> None:
+        """Choose the rows to fit: this many at random, or all for None, and every marked one."""
+        n_rows = len(self._rows)
+        self._fitted: Any = slice(None)
+        if size is None or size >= n_rows:
+            return
+        marked = np.arange(0) if self._known is None else np.flatnonzero(self._known >= 0)
+        self._fitted = np.union1d(np.random.default_rng(0).choice(n_rows, size, replace=False), marked)
+        if not len(self._fitted):
+            raise ValueError("--max-pixels 0 fits the marked pixels alone, so it needs --marks")
+        self._facts.append(("pixels", f"{n_rows:,}, of which {len(self._fitted):,} were fitted"))
+
     def fit(self, model: Any, folder: Path) -> Labelled:
-        model.fit(self._rows, labels=self._known)
+        model.fit(
+            self._rows.iloc[self._fitted], labels=None if self._known is None else self._known[self._fitted]
+        )
         self.annotate(model)
         return self._write(model, self._rows, folder)
 
@@ -119,6 +140,7 @@ class SeriesJob(Job):
         series, n_clusters = self._series, winner_of(model).n_components_
         probabilities = np.full((len(series), n_clusters), np.nan)
         probabilities[self._used] = judge(model, rows, self._known).probabilities
+        sample = random_rows(rows, _PROCESS_PIXELS)[0]
         if series.raster is None:
             tally, previews = write_labels(folder, model, rows, self._known, series.ids), []
             labels = probabilities.argmax(axis=1)
@@ -131,7 +153,9 @@ class SeriesJob(Job):
             *self._facts,
             *[("smoothing", f"Potts prior of strength {self._strength:g}")] * bool(self._strength),
         ]
-        return Labelled(model, rows, tally, rows.shape[1], previews, self._curves(labels, n_clusters), facts)
+        return Labelled(
+            model, sample, tally, rows.shape[1], previews, self._curves(labels, n_clusters), facts
+        )
 
     def _smoothed(self, probabilities: np.ndarray) -> np.ndarray:
         if not self._strength:

@@ -21,6 +21,8 @@ _AS_FLAGS = {
     "use normalise=None": "use --normalise none",
     "normalise=": "--normalise ",
     "with date=": "with --date",
+    "max_pixels=": "--max-pixels ",
+    "keep= (--keep)": "--keep",
     "X lacks": "the table lacks",
 }
 _PHRASES = re.compile(r"(?<!\w)'[^']*'|\b(?:" + "|".join(map(re.escape, _AS_FLAGS)) + ")")

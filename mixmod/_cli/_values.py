@@ -57,3 +57,10 @@ def number_or_word(flag: str, text: str, words: Sequence[str]) -> int | float | 
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         raise ValueError(f"{flag} takes a number or {' or '.join(words)}, not {text!r}") from None
+
+
+def sample_size(text: str) -> int | None:
+    """The value of ``--max-pixels``, with None for all."""
+    if not (text.isdecimal() or plain(text) == "all"):
+        raise ValueError(f"--max-pixels takes a whole number or all, not {text!r}")
+    return int(text) if text.isdecimal() else None

@@ -1,0 +1,67 @@
+"""What needs a process of its own: imports, signals and a cluster."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from synthetic import blobs
+
+from mixmod import __version__, load
+
+
+def test_help_and_usage_errors_import_no_pytorch():
+    script = (
+        "import sys; from mixmod._cli import main\n"
+        "statuses = [main(line.split()) for line in ('--help', 'fit -h', '--version', 'fit')]\n"
+        "print(statuses, 'torch' in sys.modules)"
+    )
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert said.endswith(f"mixmod {__version__}\n[0, 0, 0, 2] False\n") and "Cluster a table" in said
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGINT for a single process")
+def test_ctrl_c_keeps_the_best_model_and_a_checkpoint_resumes(mixmod):
+    X = blobs(2000, 3, 3, gap=2)[0]
+    np.save("rows.npy", X)
+    line = "fit rows.npy -k 3 --starts 1 --checkpoint saved --out out --tol 0 --max-iter"
+    command = [sys.executable, "-m", "mixmod", *line.split(), "100000000"]
+    # A shell starts background jobs with SIGINT ignored, which a child would inherit.
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)
+    ) as process:
+        try:
+            deadline = time.monotonic() + 120
+            while not Path("saved").exists() and process.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.05)
+            process.send_signal(signal.SIGINT)
+            said = process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130 and said.count("\n") == 1 and "out/model.mixmod" in said
+    assert os.listdir("out") == ["model.mixmod"]
+    kept = load("out/model.mixmod")
+    resumed = mixmod(f"{line} 1")
+    assert resumed.log_likelihood >= kept.score_samples(X).sum() - 1e-6
+    assert load("out/model.mixmod").checkpoint is None
+
+
+def test_a_scheduler_fits_on_its_workers(mixmod, table, scene):
+    distributed = pytest.importorskip("distributed")
+    np.save("rows.npy", blobs(400, 3, 2, gap=2)[0])
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "protocol": "tcp://"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **settings) as cluster:
+        for given in ("rows.npy -k 2", "table.csv -k 1:2", "scene.tif -k 2"):
+            line, before = f"fit {given} --starts 1 --max-iter 3", cluster.scheduler.n_tasks
+            local = mixmod(f"{line} --out local")
+            spread = mixmod(f"{line} --scheduler {cluster.scheduler_address} --out spread")
+            assert cluster.scheduler.n_tasks > before
+            assert_allclose(spread.log_likelihood, local.log_likelihood, 1e-8)
+            assert_allclose(pd.read_csv("spread/labels.csv"), pd.read_csv("local/labels.csv"), atol=1e-8)
