@@ -163,7 +163,7 @@ def wine() -> None:
     own = {"component": components, "n_components": range(1, 10)}
     for kind, mixture, grid in (
         ("mclust's starts and tolerance", Mixture(inference=EM(tol=1e-5)), same),
-        ("defaults, 10 starts each", Mixture(random_state=0), own),
+        ("default starts and tolerance", Mixture(random_state=0), own),
     ):
         seconds, search = timed(lambda mixture=mixture, grid=grid: Search(mixture, grid).fit(X), 2)
         note = f"BIC {search.best_.bic(X):,.1f} against {bic:,.1f}"

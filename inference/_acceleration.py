@@ -58,7 +58,7 @@ class _Path:
         self.bend = {name: second[name] - first[name] - self.slope[name] for name in start}
 
     def _coordinates(self, model: Model) -> dict[str | None, Tensor]:
-        values = {
+        values: dict[str | None, Tensor] = {
             name: value.log() if name in self.logged else value for name, value in model.parameters.items()
         }
         return {None: model.weights, **values}

@@ -150,7 +150,7 @@ def _cells(column: pd.Series | pd.Index) -> np.ndarray:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(dtype=object)
 
 
-def _generator(state: dict[str, Any]) -> np.random.BitGenerator:
+def _generator(state: Any) -> np.random.BitGenerator:
     generator = _BIT_GENERATORS[state["bit_generator"]]()
     generator.state = state
     return generator
@@ -233,7 +233,8 @@ def _persistent_class(home: str, name: str) -> type[Persistent]:
 
 def _distribution_class(home: str, name: str) -> type:
     def descendants(kind: type) -> Iterator[type]:
-        for child in kind.__subclasses__():
+        children: list[type] = kind.__subclasses__()
+        for child in children:
             yield child
             yield from descendants(child)
 

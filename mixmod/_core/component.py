@@ -127,7 +127,8 @@ class Component(Persistent):
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         """The M-step from the sum of all blocks' statistics. Finite even for a cluster of no weight."""
-        return self.estimate(*statistics["rows"].gather(), previous)
+        x, weights = statistics["rows"].gather()
+        return self.estimate(x, weights, previous)
 
     # Meeting the data
 

@@ -74,7 +74,7 @@ class _Job:
 
 def _run(job: _Job, cells: Any, marks: Marks, first_row: int) -> Any:
     if isinstance(cells, np.ma.MaskedArray):
-        cells = cells.astype(np.float64).filled(np.nan)
+        cells = np.ma.filled(cells.astype(np.float64), np.nan)
     values = job.encoding.encode(cells, report=False)
     data = Data(values.__getitem__, len(values), marks, job.layout, keep=False, first_row=first_row)
     return job.method(data if job.check is None else data.checked(job.check), job.task)

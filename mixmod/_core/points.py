@@ -67,6 +67,10 @@ class Points:
         centred = self.values - shares @ self.values
         variances, axes = np.linalg.eigh((centred.T * shares) @ centred)
         kept = np.flatnonzero(variances > 1e-10 * variances[-1])[-_AXES:]
+        if (
+            len(kept) >= len(self) - 1
+        ):  # So few points would all be equally far apart, and rounding would decide.
+            return self
         sphered = replace(self, values=centred @ (axes[:, kept] / np.sqrt(variances[kept])), observed=None)
         points, n_pieces = sphered, min(_PIECES * n_components, len(self))
         for _ in range(_WHITENING_ROUNDS):

@@ -127,7 +127,8 @@ class Table:
         if not self.is_frame:
             return values if encoding.is_numeric else encoding.fill(np.asarray(self.source), values)
         frame = self.source.copy()
-        for name, column in encoding.fill(self.matching(encoding, "the model").source, values).items():
+        completed: pd.DataFrame = encoding.fill(self.matching(encoding, "the model").source, values)
+        for name, column in completed.items():
             frame[name] = column
         if isinstance(original, pd.Series):
             return frame.iloc[:, 0].rename(original.name)
@@ -184,7 +185,7 @@ def as_table(X: Any) -> Table:
     elif isinstance(X, pd.Series):
         X = X.to_frame()
     elif isinstance(X, np.ma.MaskedArray):
-        X = X.astype(np.float64).filled(np.nan)
+        X = np.ma.filled(X.astype(np.float64), np.nan)
     elif isinstance(X, np.matrix) or not (hasattr(X, "shape") and hasattr(X, "__getitem__")):
         X = _as_array(X)
     check_shape(X.shape)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mixmod.models._covariance.shapes import INNER_ROUNDS, INNER_TOLERANCE, fit_variances
 
-_ROTATIONS = 5  # Per M-step. Each gains, and the next M-step carries on.
+_ROTATIONS = 2  # Per M-step. Each gains, and the next M-step carries on.
 
 
 def _volumes(matrices: Tensor) -> Tensor:

@@ -46,7 +46,7 @@ class Gap:
     """Rows that all miss m cells.
 
     Attributes:
-        rows: (r,) their positions in the block.
+        rows: (r,) their positions in the block, in the order of their patterns.
         columns: (m, p) the missing columns of each of their p patterns.
         index: (r,) each row's pattern.
     """
@@ -55,10 +55,18 @@ class Gap:
     columns: Tensor
     index: Tensor
 
+    def entries(self, d: int) -> Tensor:
+        """The flat positions, in a d × d matrix, of each pattern's m × m block."""
+        return (self.columns[:, None] * d + self.columns).flatten()
+
+    def for_rows(self, per_pattern: Tensor) -> Tensor:
+        """Like `per_row`, and free when no pattern repeats."""
+        return per_pattern if self.columns.shape[1] == len(self.rows) else per_row(per_pattern, self.index)
+
 
 @dataclass(frozen=True)
 class Gaps:
-    """All incomplete rows of a block. ``cells`` lists the flat positions of each gap's (m, r) cells."""
+    """All incomplete rows of a block. ``cells`` places each gap's (m, r) cells in the (d, n) block."""
 
     gaps: list[Gap]
     cells: Tensor
@@ -80,12 +88,13 @@ def gaps_of(batch: Batch) -> Gaps:
         gaps, cells = [], []
         for group in np.unique(group_of_row[group_of_row != 0]):
             rows = np.flatnonzero(group_of_row == group)
+            rows = rows[np.argsort(index[rows], kind="stable")]
             members, local = np.unique(index[rows], return_inverse=True)
             columns = np.nonzero(missing[members])[1].reshape(len(members), -1).T.copy()
             gaps.append(
                 Gap(*(torch.as_tensor(part, device=batch.values.device) for part in (rows, columns, local)))
             )
-            cells.append((rows * missing.shape[1] + columns[:, local]).ravel())
+            cells.append((columns[:, local] * len(batch) + rows).ravel())
         return Gaps(gaps, torch.as_tensor(np.concatenate(cells), device=batch.values.device))
 
     return batch.cached("gaps", find)

@@ -33,3 +33,18 @@ def elliptical(parameters, X):
                 law = stats.multivariate_normal(cov=shape)
             result[index == number, k] = law.logpdf(cells) - np.log(scale).sum()
     return result
+
+
+def spatial_median(parameters, X):
+    """The distance is gamma distributed, and the direction uniform on a sphere."""
+    distances = np.sqrt(np.nansum((X[:, None] - parameters["medians"]) ** 2, axis=2))
+    result = np.zeros_like(distances)
+    for row, size in enumerate((~np.isnan(X)).sum(1)):
+        if size:
+            radii = np.maximum(distances[row], 1e-100)
+            sphere = stats.chi.logpdf(1, size) - stats.multivariate_normal.logpdf(
+                np.eye(size)[0], np.zeros(size)
+            )
+            result[row] = stats.gamma.logpdf(radii, size, scale=parameters["scale"])
+            result[row] -= sphere + (size - 1) * np.log(radii)
+    return result

@@ -80,7 +80,7 @@ def test_the_chain_is_aligned_when_clusters_swap():
         def _draw(self, problem, model):
             return super()._draw(problem, model.select([1, 0]))
 
-    X, _ = blobs(100, 2)
+    X, _ = blobs(100, 2, gap=30)  # So far apart that the draws add no noise of their own.
     mixture = fit(X, Swapping(10, burn_in=0, n_draws=0))
     np.testing.assert_allclose(mixture.means_, fit(X).means_, atol=0.05)
 

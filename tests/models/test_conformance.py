@@ -6,7 +6,7 @@ from families import CASES as TABLE_CASES
 from processes import CASES as SERIES_CASES
 from synthetic import blobs
 
-from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT
+from mixmod.models import FactorAnalyser, Factors, Gaussian, SpatialMedian, StudentT
 from mixmod.testing import check_component
 
 EIGEN = ["EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"]
@@ -20,6 +20,7 @@ CASES = [
     *((Gaussian(name), LIGHT, densities.elliptical) for name in EIGEN),
     *((FactorAnalyser(2, name), LIGHT, densities.elliptical) for name in FACTOR),
     *((StudentT(each, DFS[i % 3]), HEAVY, densities.elliptical) for i, each in enumerate(STRUCTURES)),
+    (SpatialMedian(), blobs(200, 2)[0], densities.spatial_median),
     *TABLE_CASES,
     *SERIES_CASES,
 ]

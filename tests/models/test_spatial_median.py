@@ -14,30 +14,10 @@ from mixmod import Mixture, load
 from mixmod._errors import MixmodWarning
 from mixmod.inference import CEM, SVI
 from mixmod.models import SpatialMedian
-from mixmod.testing import check_component
-
-
-def reference(parameters, X):
-    """The distance is gamma distributed, and the direction uniform on a sphere."""
-    distances = np.sqrt(np.nansum((X[:, None] - parameters["medians"]) ** 2, axis=2))
-    result = np.zeros_like(distances)
-    for row, size in enumerate((~np.isnan(X)).sum(1)):
-        if size:
-            radii = np.maximum(distances[row], 1e-100)
-            sphere = stats.chi.logpdf(1, size) - stats.multivariate_normal.logpdf(
-                np.eye(size)[0], np.zeros(size)
-            )
-            result[row] = stats.gamma.logpdf(radii, size, scale=parameters["scale"])
-            result[row] -= sphere + (size - 1) * np.log(radii)
-    return result
 
 
 def total_distance(median, X):
     return np.sqrt(np.nansum((X - median) ** 2, axis=1)).sum()
-
-
-def test_conforms():
-    check_component(SpatialMedian(), blobs(200, 2)[0], reference=reference)
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-8, 0), (1e8, 0), (1, 1e8)])
