@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 from sklearn.base import clone
 
-from mixmod import inference
 from mixmod._core import inputs
 from mixmod._core.algorithm import Algorithm
 from mixmod._core.draws import check_room
@@ -17,7 +16,9 @@ from mixmod._core.table import Table, as_table
 from mixmod._errors import check_integer, warn
 from mixmod._mixture import Mixture
 from mixmod._preparation import make_problem
+from mixmod.inference._default import default_algorithm
 from mixmod.inference._resampling import Resampler, collect
+from mixmod.inference.em import EM
 
 if TYPE_CHECKING:
     from mixmod._constraints import Constraints
@@ -96,9 +97,9 @@ def _check_same_rows(mixture: Mixture, table: Table, sample_weight: Any) -> None
 
 def _climber(mixture: Mixture) -> Algorithm:
     used = getattr(mixture.inference_, "inner", None) or mixture.inference_
-    chosen = clone(used) if used.monotone else getattr(inference, mixture.component_.default_inference)()
+    chosen = clone(used) if used.monotone else default_algorithm(mixture.component_)()
     # Refits are short, and plain steps would end them too near the fit.
-    return chosen.set_params(accelerate=True) if isinstance(chosen, inference.EM) else chosen
+    return chosen.set_params(accelerate=True) if isinstance(chosen, EM) else chosen
 
 
 def _refit(

@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
-from mixmod import inference
 from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
 from mixmod._core.component import Finding
 from mixmod._core.data import Data, Marks
@@ -15,6 +14,7 @@ from mixmod._core.points import pick
 from mixmod._core.posterior import Model
 from mixmod._core.problem import Problem
 from mixmod._errors import check_integer, check_number, listing
+from mixmod.inference._default import default_algorithm
 from mixmod.inference._goodness_of_fit import LEAST_ROWS, Examiner, Verdict
 from mixmod.inference._split_record import Round, tables
 from mixmod.inference._surgery import merged, splits
@@ -274,7 +274,7 @@ class Splitting(Algorithm):
         return [Finding(message) for message, applies in messages.items() if applies]
 
     def _inner(self, problem: Problem) -> Algorithm:
-        inner = _default(problem) if self.inner is None else self.inner
+        inner = default_algorithm(problem.component)() if self.inner is None else self.inner
         if not isinstance(inner, Algorithm) or isinstance(inner, Splitting):
             raise TypeError(f"inner must be an algorithm that fits a given K, such as EM(), not {inner!r}")
         return inner
@@ -282,7 +282,7 @@ class Splitting(Algorithm):
     def _trial(self, problem: Problem) -> Algorithm:
         """For the fits that are only steps on the way: they must be comparable, and can stop early."""
         inner = self._inner(problem)
-        trial = copy.copy(inner) if inner.monotone else _default(problem)
+        trial = copy.copy(inner) if inner.monotone else default_algorithm(problem.component)()
         trial.tol, trial.max_iter = max(trial.tol, _TRIAL_TOL), min(trial.max_iter, _TRIAL_ITERATIONS)
         return trial
 
@@ -299,10 +299,6 @@ class Splitting(Algorithm):
         rows, copies = np.unique(drawn, return_counts=True)
         taken = data.take(rows)
         return problem._on(Data(taken.read, len(rows), Marks(copies.astype(float)), taken.layout))
-
-
-def _default(problem: Problem) -> Algorithm:
-    return getattr(inference, problem.component.default_inference)()
 
 
 def _attempt(algorithm: Algorithm, problem: Problem, start: Model) -> Result | None:

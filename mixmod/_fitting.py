@@ -19,6 +19,7 @@ from mixmod._core.table import Table
 from mixmod._errors import ConvergenceWarning, warn
 from mixmod._mixture import Mixture
 from mixmod._preparation import make_problem, next_problem
+from mixmod.inference._default import default_algorithm
 
 
 def fit(mixture: Mixture, table: Table, sample_weight: Any, labels: Any, constraints: Any) -> None:
@@ -102,7 +103,7 @@ def _solve(
 def _algorithm(mixture: Mixture, problem: Problem) -> Algorithm:
     algorithm = mixture.inference
     if algorithm is None:
-        algorithm = getattr(inference, problem.component.default_inference)()
+        algorithm = default_algorithm(problem.component)()
     if not isinstance(algorithm, Algorithm):
         raise TypeError(f"inference must be an algorithm such as EM(), not {algorithm!r}")
     algorithm.check(problem)

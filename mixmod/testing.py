@@ -18,6 +18,7 @@ from mixmod._core.table import as_table
 from mixmod._errors import MixmodWarning
 from mixmod._mixture import Mixture
 from mixmod._model_file import load
+from mixmod.inference._default import default_algorithm
 
 __all__ = ["check_component"]
 
@@ -92,7 +93,7 @@ class _Suite:
         self.component, self.n_components, self.reference = component, n_components, reference
         self.X = X if isinstance(X, pd.DataFrame) else np.asarray(X, dtype=np.float64)
         self.bound = Mixture(component, n_components).prepare(X).component
-        self.algorithm = getattr(inference, self.bound.default_inference)
+        self.algorithm = default_algorithm(self.bound)
         self.truth = self.mixture(self.algorithm(max_iter=10), n_init=3).fit(self.X)
         self.partition = self.truth.labels_
         found = len(np.unique(self.partition))

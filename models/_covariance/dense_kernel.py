@@ -73,7 +73,7 @@ class DenseKernel:
         return OwnDeviations(self, batch).distances()
 
     def expanded(self, batch: Batch, squared: Tensor, sums_of: Callable[[Tensor], Tensor]) -> Distances:
-        """The result for complete rows, given a way from weights (K, n) to the sums of yyᵀ (K, 1 + d, 1 + d)."""
+        """The result for complete rows. ``sums_of`` takes weights (K, n) to each cluster's sum of yyᵀ."""
 
         def moments(counted: Tensor, weighted: Tensor, second_order: bool) -> Moments:
             sums = sums_of(weighted).double()

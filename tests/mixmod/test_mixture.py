@@ -27,9 +27,10 @@ from mixmod.models import FactorAnalyser, Gaussian, StudentT
 X, TRUTH = blobs(300, 4, 3)
 
 
+# One check fits nine distinct rows of 30 columns. With few df a t has no maximum there to agree on.
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "mixture", [Mixture(), Mixture(StudentT("EII", df=5), 2, n_init=2)], ids=["default", "t"]
+    "mixture", [Mixture(), Mixture(StudentT("EII", df=30), 2, n_init=2)], ids=["default", "t"]
 )
 def test_scikit_learn_checks_pass_with_no_exemption(mixture):
     results = check_estimator(mixture, on_fail=None)
