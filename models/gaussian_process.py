@@ -16,10 +16,11 @@ from mixmod._core.columns import Columns
 from mixmod._core.component import Ability, Component, Finding, Prior, Scores
 from mixmod._core.posterior import one_hot
 from mixmod._core.statistics import Parameters, Statistics, add
-from mixmod._core.times import are_dates, as_numbers
+from mixmod._core.times import are_dates, as_numbers, spell
 from mixmod._errors import listing
 from mixmod.models._covariance.structure import standard_normal
 from mixmod.models._process_band import Band, Process
+from mixmod.models._process_basis import Splines
 from mixmod.models._process_layout import column_plan, make_bands
 from mixmod.models._process_stacks import Stack, Stacks, stack_rows
 
@@ -199,7 +200,7 @@ class GaussianProcess(Component):
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
         findings = []
         for band, process in self._each_band(parameters):
-            findings += self._swings(band, process)
+            findings += self._swings(band, process) + self._unreached(band)
             cells, flat = statistics[band.name]["cells"], process.variance + process.noise < 20 * band.floor
             if flat.all():
                 message = (
@@ -226,6 +227,22 @@ class GaussianProcess(Component):
             return []
         where = f"the mean of cluster(s) {listing(wild.nonzero()[:, 0])} in the band {band.name!r}"
         return [Finding(f"{where} swings far beyond the data where it has no observations; lower n_basis")]
+
+    def _unreached(self, band: Band) -> list[Finding]:
+        """First or last dates that no row has seen are filled from a mean that has levelled off."""
+        basis = band.basis
+        if not isinstance(basis, Splines) or len(basis) == 1:
+            return []
+        times = as_numbers(self._times)
+        beyond = (times < basis.knots[0] - basis.margin) | (times > basis.knots[-1] + basis.margin)
+        if not beyond.any():
+            return []
+        dates = listing([spell(time) for time in np.unique(self._times[beyond])])
+        return [
+            Finding(
+                f"the splines of the band {band.name!r} do not reach {dates}, where the mean is held level"
+            )
+        ]
 
     def prior(self, parameters: Parameters) -> Prior:
         """Wide, and in each band's own units: normal for coefficients, and log-normal for the rest."""

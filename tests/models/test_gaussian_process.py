@@ -219,3 +219,13 @@ def test_bad_uses_are_named(cloudy):
         process_curves(Mixture().fit(series(30)[0]))
     with pytest.warns(MixmodWarning, match="outside the fitted 0 to 100"):
         process_curves(Mixture(GaussianProcess(TIMES), inference=EM(0, 1)).fit(X), times=[400])
+
+
+def test_last_dates_that_are_wholly_cloudy_are_warned_of():
+    times = np.arange(24.0) * 10
+    X = np.sin(times / 20) + np.random.default_rng(0).normal(0, 0.1, (40, 24))
+    mixture = Mixture(GaussianProcess(times), inference=EM(0, 2))
+    assert mixture.fit(X).warnings_ == []
+    X[:, -3:] = np.nan
+    with pytest.warns(MixmodWarning, match="do not reach .*230.*, where the mean is held level"):
+        mixture.fit(X)
