@@ -238,11 +238,8 @@ class GaussianProcess(Component):
         if not beyond.any():
             return []
         dates = listing([spell(time) for time in np.unique(self._times[beyond])])
-        return [
-            Finding(
-                f"the splines of the band {band.name!r} do not reach {dates}, where the mean is held level"
-            )
-        ]
+        cause = f"the splines of the band {band.name!r} do not reach {dates}"
+        return [Finding(f"{cause}, where the mean is held level")]
 
     def prior(self, parameters: Parameters) -> Prior:
         """Wide, and in each band's own units: normal for coefficients, and log-normal for the rest."""
