@@ -88,7 +88,7 @@ class ImageJob(Job):
         sample = np.concatenate(spectra)
         rows = model.transform(sample) if len(sample) else None
         curves = [_spectra(model)] if hasattr(model, "means_") and len(model.bands_) > 1 else []
-        facts = [*self._overlays.facts, *model._facts()]
+        facts = [*self._overlays.facts, *model._facts(), ("columns", _numbering(model))]
         return Labelled(
             model.estimator_, rows, writer.tally, len(model.bands_), writer.previews, curves, facts
         )
@@ -134,6 +134,15 @@ def _for_images(estimator: Any, raster: Raster) -> ImageMixture:
     model.n_pixels_ = model.n_fitted_pixels_ = raster.shape[0] * raster.shape[1]
     model._bands, model._preprocessing = Bands.of(raster, raster), Preprocessing()
     return model
+
+
+def _numbering(model: ImageMixture) -> str:
+    """What the estimator's columns are, since it numbers them from 0 and files number bands from 1."""
+    if model.n_principal is not None:
+        return "column 0 is the first principal component, and so on"
+    first, last = model.bands_[[0, -1]] + 1
+    rest = f", and column {len(model.bands_) - 1} is band {last}" * (len(model.bands_) > 1)
+    return f"column 0 is band {first} of the file{rest}"
 
 
 def _spectra(model: ImageMixture) -> Curves:

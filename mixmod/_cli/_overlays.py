@@ -21,7 +21,9 @@ class Overlays:
         self.marks: Sequence[np.ndarray | None] = [None] * len(rasters)
         self.names: list[str] = []
         if marked:
-            self.marks, self.names = read_marks(marked, rasters, field=field)
+            self.marks, names = read_marks(marked, rasters, field=field)
+            # Beside a cluster's own number, a bare one would read as "0: 1".
+            self.names = [f"mark {name}" if name.isdecimal() else name for name in names]
         given = [path.expanduser() for path in (*marked, *(flags.mask or ()))]
         self.files: list[Path] = [
             file for path in given for file in (path.iterdir() if path.is_dir() else [path]) if file.exists()

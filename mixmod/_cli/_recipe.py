@@ -100,8 +100,13 @@ class Recipe:
     def mixture(self) -> Mixture:
         return Mixture(inference=self.algorithm, random_state=self.flags.seed)
 
-    def estimator(self, start: Any, components: Sequence[Component], counts: list[int] | None) -> Any:
-        """A `Mixture`, `Search` or `Consensus`. What no flag settles stays as it is in ``start``."""
+    def estimator(
+        self, start: Any, components: Sequence[Component], counts: list[int] | None, tol: float | None = None
+    ) -> Any:
+        """A `Mixture`, `Search` or `Consensus`. What no flag settles stays as it is in ``start``.
+
+        ``tol`` is the tolerance if the flags give neither one nor an algorithm.
+        """
         flags, mixture = self.flags, getattr(start, "estimator", start)
         components = components or [mixture.component]
         mixture.set_params(component=components[0], n_components=counts[0] if counts else 1)
@@ -109,7 +114,7 @@ class Recipe:
         mixture.equal_weights |= flags.equal_weights
         if counts is None and not isinstance(mixture.inference, Splitting):
             mixture.inference = Splitting(mixture.inference)
-        self._limit(mixture, components)
+        self._limit(mixture, components, tol if self.algorithm is None else None)
         varied = {"n_components": counts or [], "component": components}
         grid = {name: list(values) for name, values in varied.items() if len(values) > 1}
         if not grid:
@@ -129,9 +134,9 @@ class Recipe:
             warn("--jobs shares out the fits of a search or consensus; this single fit uses threads instead")
         return mixture.set_params(checkpoint=flags.checkpoint)
 
-    def _limit(self, mixture: Mixture, components: Sequence[Component | None]) -> None:
+    def _limit(self, mixture: Mixture, components: Sequence[Component | None], tol: float | None) -> None:
         """Apply ``--tol`` and ``--max-iter``, to the algorithm that the components would choose."""
-        limits = _given({"tol": self.flags.tol, "max_iter": self.flags.max_iter})
+        limits = _given({"tol": tol}) | _given({"tol": self.flags.tol, "max_iter": self.flags.max_iter})
         if not limits:
             return
         usual = {"EM" if each is None else each.default_inference for each in components}

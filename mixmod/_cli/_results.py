@@ -51,7 +51,7 @@ def write_results(
 def _summary(model: Any, labelled: Labelled, warnings: Sequence[str]) -> dict[str, Any]:
     fit, sizes = winner_of(labelled.fit), labelled.tally.counts.sum(axis=1)
     members = getattr(fit, "estimators_", [fit])
-    names = names_of(model) or [None] * len(sizes)
+    names: Sequence[str | None] = names_of(model) or [None] * len(sizes)
     is_single = isinstance(fit, Mixture)
     totals = Totals(members[0].total_weight_, fit.log_likelihood_)
     return {

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixmod._cli import _process_cost as cost
 from mixmod._cli._flags import Reading
 from mixmod._cli._folder import LABELS
 from mixmod._cli._job import Job, Labelled, remembered, table_options, winner_of
@@ -14,6 +15,7 @@ from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._rows import judge, known_clusters, write_labels
 from mixmod._cli._values import sample_size
+from mixmod._errors import warn
 from mixmod._layout import counted
 from mixmod._portrait import random_rows
 from mixmod._report import Curves
@@ -26,8 +28,7 @@ from mixmod.io._inputs import is_table
 from mixmod.io._table import find_column
 from mixmod.models import GaussianProcess
 
-# A process has few parameters, and each pattern of clouds costs it a factorisation in every pass.
-_PROCESS_PIXELS = 1000
+_REPORTED_SERIES = 1000
 
 
 class SeriesJob(Job):
@@ -51,13 +52,14 @@ class SeriesJob(Job):
             series = self._from_table(path, flags, model, {**names, "bands": chosen})
         else:
             series = read_series(path, date=names["date"], cloud=names["cloud"], bands=chosen)
-        self._series, self._facts = series, []
+        self._series = series
+        self._facts: list[tuple[str, str]] = []
         self.name, self.files, self.outputs = path.name, list(series.files), [LABELS]
         self.description = (
             f"{path.name} holds {len(series):,} time series of {counted(len(series.times), 'date')} and "
             f"{counted(len(series.bands), 'band')}; {np.isnan(series.values).mean():.0%} of cells are empty."
         )
-        self._used = np.ones(len(series), dtype=bool)
+        self._used: np.ndarray = np.ones(len(series), dtype=bool)
         if series.raster is not None:
             self._lay(Overlays(flags, [series.raster]))
             self.outputs = map_names(series.raster)
@@ -81,9 +83,9 @@ class SeriesJob(Job):
     def _lay(self, overlays: Overlays) -> None:
         """Keep the pixels that are in the mask and were ever seen, with their marks."""
         (mask,), (marks,) = overlays.masks, overlays.marks
-        self._used = ~np.isnan(self._series.values).all(axis=(1, 2)) & (
-            True if mask is None else mask.ravel()
-        )
+        self._used &= ~np.isnan(self._series.values).all(axis=(1, 2))
+        if mask is not None:
+            self._used &= mask.ravel()
         if not self._used.any():
             raise ValueError(f"every pixel of {self.name} is masked or cloudy on every date")
         if marks is not None:
@@ -99,15 +101,34 @@ class SeriesJob(Job):
         counts = recipe.counts(
             len(self._notes.get("names", ())), "label" if series.raster is None else "mark"
         )
-        components = recipe.components(series.values[0].size, "gaussian-process", series)
+        default = None if recipe.families else self._default_model(recipe)
+        components = recipe.components(series.values[0].size, default, series)
         if len({isinstance(component, GaussianProcess) for component in components}) > 1:
             raise ValueError(
                 "gaussian-process fits other columns than other models, so BIC cannot compare them"
             )
         self._rows = series.rows(components[0])[self._used]
-        size = _PROCESS_PIXELS if isinstance(components[0], GaussianProcess) and series.raster else None
+        is_process = isinstance(components[0], GaussianProcess)
+        size = self._process_size() if is_process and series.raster else None
         self._sample(size if recipe.flags.max_pixels is None else sample_size(recipe.flags.max_pixels))
-        return recipe.estimator(recipe.mixture(), components, counts)
+        return recipe.estimator(recipe.mixture(), components, counts, cost.TOLERANCE if is_process else None)
+
+    def _default_model(self, recipe: Recipe) -> str:
+        series = self._series
+        n_needed = min(len(series), cost.FEWEST_PIXELS) if series.raster else len(series)
+        if series._ragged:
+            return "gaussian-process"
+        if series.own_times is not None and (recipe.splits or recipe.pools):
+            reason = "cannot be split or pooled when series have their own dates"
+        elif cost.affordable(series) < n_needed:
+            reason = "would be slow on so many different sets of dates"
+        else:
+            return "gaussian-process"
+        warn(f"--model gaussian-process {reason}, so the model is block-diagonal:dates")
+        return "block-diagonal:dates"
+
+    def _process_size(self) -> int:
+        return min(max(cost.affordable(self._series), cost.FEWEST_PIXELS), cost.MOST_PIXELS)
 
     def _sample(self, size: int | None) -> None:
         """Choose the rows to fit: this many at random, or all for None, and every marked one."""
@@ -140,7 +161,8 @@ class SeriesJob(Job):
         series, n_clusters = self._series, winner_of(model).n_components_
         probabilities = np.full((len(series), n_clusters), np.nan)
         probabilities[self._used] = judge(model, rows, self._known).probabilities
-        sample = random_rows(rows, _PROCESS_PIXELS)[0]
+        is_process = isinstance(getattr(winner_of(model), "component_", None), GaussianProcess)
+        sample = random_rows(rows, self._process_size() if is_process else _REPORTED_SERIES)[0]
         if series.raster is None:
             tally, previews = write_labels(folder, model, rows, self._known, series.ids), []
             labels = probabilities.argmax(axis=1)

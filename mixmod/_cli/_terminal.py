@@ -23,6 +23,9 @@ _AS_FLAGS = {
     "with date=": "with --date",
     "max_pixels=": "--max-pixels ",
     "keep= (--keep)": "--keep",
+    "only process()": "only --model gaussian-process",
+    "use their process()": "use --model gaussian-process",
+    "only a GaussianProcess": "only --model gaussian-process",
     "X lacks": "the table lacks",
 }
 _PHRASES = re.compile(r"(?<!\w)'[^']*'|\b(?:" + "|".join(map(re.escape, _AS_FLAGS)) + ")")

@@ -11,6 +11,8 @@ from raster_files import TRANSFORM, write_tiff
 from sklearn.metrics import adjusted_rand_score
 
 from mixmod import Mixture, load
+from mixmod._cli import _process_cost
+from mixmod.io import Series
 from mixmod.plot import colours
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
@@ -85,6 +87,13 @@ def test_marks_a_mask_and_smoothing(mixmod, scene):
     truth[14:] = -1
     assert_array_equal(layer("out/scene_labels.tif"), truth.astype(np.uint8))
     assert "2 marks need" in mixmod("fit scene.tif --marks marks.json -k 1 --out out", 2)
+
+
+def test_numbered_marks_and_columns_are_told_apart_from_clusters_and_bands(mixmod, scene):
+    np.save("marks.npy", np.where(np.arange(16)[:, None] > 8, 3 + 4 * scene[1], 0))
+    run = mixmod("fit scene.tif --marks marks.npy --bands 2,4:5 --out out")
+    assert [cluster["name"] for cluster in run.clusters] == ["mark 3", "mark 7"]
+    assert "column 0 is band 2 of the file, and column 2 is band 5" in run.out
 
 
 def test_prediction_applies_the_saved_preprocessing(mixmod, scene):
@@ -163,3 +172,24 @@ def test_a_long_table_of_time_series_with_known_labels(mixmod, seasons):
         found = pd.read_csv(f"{folder}/labels.csv")
         assert_array_equal(found["plot"], frame["plot"][:63])
         assert_array_equal(found["name"], crops[found["plot"]])
+
+
+def test_the_cost_of_a_process_counts_each_set_of_dates_once(monkeypatch):
+    monkeypatch.setattr(_process_cost, "_CELLS_PER_PASS", 1000)
+    values, times = np.ones((10, 5, 2)), np.datetime64("2024-01-01") + np.arange(5)
+    assert _process_cost.affordable(Series(values, times)) == 10 * 1000 // (2 * 25)
+    assert _process_cost.affordable(Series(values, times, own_times=times + np.arange(10)[:, None])) == 20
+    values[:3, 0] = np.nan
+    assert _process_cost.affordable(Series(values, times)) == 10 * 1000 // (2 * (25 + 16))
+
+
+def test_a_slow_process_gives_way_unless_it_is_asked_for(mixmod, seasons, monkeypatch):
+    monkeypatch.setattr(_process_cost, "_CELLS_PER_PASS", 10)
+    monkeypatch.setattr(_process_cost, "FEWEST_PIXELS", 30)
+    line = "fit ndvi.npz -k 2 --starts 1 --max-iter 2 --out out"
+    run = mixmod(line)
+    assert "BlockDiagonal" in run.component and "would be slow" in run.err and run.n_fitted_rows == 63
+    assert agrees("out/ndvi_labels.tif", seasons[1])
+    run = mixmod(f"{line} --model gaussian-process")
+    assert "GaussianProcess" in run.component and (run.n_fitted_rows, run.n_rows) == (30, 63)
+    assert load("out/model.mixmod").inference_.tol == 1e-5
