@@ -23,7 +23,8 @@ def write_results(
     fit = winner_of(labelled.fit)
     # The report would otherwise show a warning twice: as the library words it, and with flags.
     own, fit.warnings_ = fit.warnings_, [in_flags(text) for text in fit.warnings_]
-    origin = ("fitted", "earlier, to other data") if seed is None else ("seed", str(seed))
+    earlier = ("model", "from an earlier fit, whose pixels or rows are the ones counted below")
+    facts = [earlier, *labelled.facts] if seed is None else [*labelled.facts, ("seed", str(seed))]
     write_report(
         folder.draft / REPORT,
         labelled.fit,
@@ -33,7 +34,7 @@ def write_results(
         maps=labelled.maps,
         curves=labelled.curves,
         cluster_names=names_of(model),
-        facts=[("input", job.description), *labelled.facts, origin],
+        facts=[("input", job.description), *facts],
         notices=notices,
     )
     warnings = list(dict.fromkeys([*notices, *fit.warnings_]))

@@ -55,9 +55,11 @@ class SeriesJob(Job):
         self._series = series
         self._facts: list[tuple[str, str]] = []
         self.name, self.files, self.outputs = path.name, list(series.files), [LABELS]
+        empty = np.isnan(series.values).mean()
+        share = "under 1%" if 0 < empty < 0.01 else f"{empty:.0%}"
         self.description = (
             f"{path.name} holds {len(series):,} time series of {counted(len(series.times), 'date')} and "
-            f"{counted(len(series.bands), 'band')}; {np.isnan(series.values).mean():.0%} of cells are empty."
+            f"{counted(len(series.bands), 'band')}; {share} of cells are empty."
         )
         self._used: np.ndarray = np.ones(len(series), dtype=bool)
         if series.raster is not None:

@@ -22,19 +22,31 @@ _AS_FLAGS = {
     "normalise=": "--normalise ",
     "with date=": "with --date",
     "max_pixels=": "--max-pixels ",
-    "keep= (--keep)": "--keep",
+    "decimal='.' or": "--decimal '.' or",
+    "use Search to choose K": "choose the number of clusters with a range such as -k 2:8",
+    "see tests_": "see the report",
     "only process()": "only --model gaussian-process",
     "use their process()": "use --model gaussian-process",
     "only a GaussianProcess": "only --model gaussian-process",
+    "only a single GaussianProcess": "only a single fit of --model gaussian-process",
     "X lacks": "the table lacks",
+    "X has": "the table has",
 }
-_PHRASES = re.compile(r"(?<!\w)'[^']*'|\b(?:" + "|".join(map(re.escape, _AS_FLAGS)) + ")")
+# The readers name both, as in "delimiter=',' (--delimiter)".
+_BOTH = r"\w+=(?:True|False|(?P<value>'[^']*'))? \((?P<flag>--[^)]+)\)"
+_PHRASES = re.compile(rf"(?<!\w)'[^']*'|\b(?:{_BOTH}|" + "|".join(map(re.escape, _AS_FLAGS)) + ")")
 
 
 def in_flags(message: str) -> str:
     """A message of the library's as one line that names flags in place of arguments."""
     line = " ".join(filter(None, map(str.strip, message.splitlines())))
-    return _PHRASES.sub(lambda found: _AS_FLAGS.get(found[0], found[0]), line)
+    return _PHRASES.sub(_as_flag, line)
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    if found["flag"]:
+        return " ".join(filter(None, found.group("flag", "value")))
+    return _AS_FLAGS.get(found[0], found[0])
 
 
 class Terminal(ExitStack):

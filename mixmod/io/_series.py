@@ -207,7 +207,7 @@ class Series:
         if len(absent) == len(wanted):
             raise ValueError(
                 f"these series have none of the model's columns, such as {listing(wanted, 2)}; only a "
-                "GaussianProcess predicts at other dates"
+                "single GaussianProcess predicts at other dates"
             )
         if absent:
             warn(f"these series lack {listing(absent, 3)}, which count as missing")

@@ -148,13 +148,26 @@ def seasons(tmp_path):
 
 @pytest.mark.parametrize(
     ("flags", "expected"),
-    [("--smooth --max-pixels 40", "GaussianProcess"), ("--model t:block-diagonal:dates", "BlockDiagonal")],
+    [
+        ("--smooth --max-pixels 40", "GaussianProcess"),
+        ("--model t:block-diagonal:dates", "BlockDiagonal"),
+        ("--model spatial-median", "SpatialMedian"),
+        ("--model diag --inference consensus --subsets 2", "Gaussian"),
+    ],
 )
 def test_a_cube_of_time_series(mixmod, seasons, flags, expected):
     run = mixmod(f"fit ndvi.npz -k 2 {flags} --starts 1 --max-iter 10 --out out")
     assert expected in run.component and agrees("out/ndvi_labels.tif", seasons[1])
     mixmod("predict out/model.mixmod ndvi.npz --out new")
     assert_allclose(layer("new/ndvi_uncertainty.tif"), layer("out/ndvi_uncertainty.tif"), rtol=1e-5)
+
+
+def test_own_dates_rule_a_process_out_of_a_consensus(mixmod, seasons):
+    own = np.arange(8)[:, None, None] * 40 + 1 + np.random.default_rng(0).integers(5, size=(8, 8, 8))
+    np.savez("own.npz", **seasons[0], doy=own)
+    run = mixmod("fit own.npz -k 2 --inference consensus --subsets 2 --starts 1 --max-iter 2 --out out")
+    assert "so the model is block-diagonal:dates" in run.err and agrees("out/own_labels.tif", seasons[1])
+    assert "only --model gaussian-process uses their own" in run.err
 
 
 def test_a_long_table_of_time_series_with_known_labels(mixmod, seasons):

@@ -54,6 +54,20 @@ def test_a_mistake_is_named_and_leaves_nothing(mixmod, table, scene, line, cause
     assert contents() == before
 
 
+@pytest.mark.parametrize(
+    ("cell", "advice"),
+    [
+        ("about 3", "with --missing, or name the column in --categorical or --ignore"),
+        ("x= (--y)", "has 'x= (--y)' in column 'a'"),
+    ],
+)
+def test_advice_names_flags_and_leaves_the_users_text_alone(mixmod, table, cell, advice):
+    frame = table[0].astype({"a": object})
+    frame.loc[3, "a"] = cell
+    frame.to_csv("dirty.csv", index=False)
+    assert advice in mixmod("fit dirty.csv -k 2 --out out", 2)
+
+
 def test_an_input_is_never_overwritten(mixmod, table):
     os.rename("table.csv", "labels.csv")
     before = contents()

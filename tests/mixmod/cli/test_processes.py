@@ -55,13 +55,18 @@ def test_ctrl_c_keeps_the_best_model_and_a_checkpoint_resumes(mixmod):
 def test_a_scheduler_fits_on_its_workers(mixmod, table, scene):
     distributed = pytest.importorskip("distributed")
     np.save("rows.npy", blobs(400, 3, 2, gap=2)[0])
+    values = blobs(48, 5, 2)[0].T.reshape(5, 6, 8)
+    np.savez("series.npz", dates=np.datetime64("2024-01-01") + np.arange(5), ndvi=values)
     settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "protocol": "tcp://"}
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **settings) as cluster:
-        for given in ("rows.npy -k 2", "table.csv -k 1:2", "scene.tif -k 2"):
+        for given in ("rows.npy -k 2", "table.csv -k 1:2", "scene.tif -k 2", "series.npz -k 2"):
             line, before = f"fit {given} --starts 1 --max-iter 3", cluster.scheduler.n_tasks
             local = mixmod(f"{line} --out local")
             spread = mixmod(f"{line} --scheduler {cluster.scheduler_address} --out spread")
             assert cluster.scheduler.n_tasks > before
             assert_allclose(spread.log_likelihood, local.log_likelihood, 1e-8)
-            assert_allclose(pd.read_csv("spread/labels.csv"), pd.read_csv("local/labels.csv"), atol=1e-8)
+            figures = [pd.DataFrame(run.clusters)[["size", "mean_uncertainty"]] for run in (spread, local)]
+            assert_allclose(*figures, atol=1e-8)
+            if "labels.csv" in local.outputs:
+                assert_allclose(pd.read_csv("spread/labels.csv"), pd.read_csv("local/labels.csv"), atol=1e-8)
