@@ -19,7 +19,7 @@ def affordable(series: Series) -> int:
     A pass fills and factorises an m × m matrix for each band and each distinct set of m observed times.
     """
     step = -(-len(series) // MOST_PIXELS)
-    seen = ~np.isnan(series.values[::step]).all(axis=2)
+    seen = np.asarray(~np.isnan(series.values[::step]).all(axis=2))
     times = 0.0 if series.own_times is None else np.nan_to_num(as_numbers(series.own_times[::step]))
     patterns = np.unique(np.where(seen, times, np.inf), axis=0)
     cells = len(series.bands) * np.square(np.isfinite(patterns).sum(axis=1)).sum()
