@@ -10,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -62,8 +63,13 @@ def ours(
     return run
 
 
-def per_iteration(run: Runner, iterations: int, repeats: int) -> float:
-    return (timed(lambda: run(1 + iterations), repeats)[0] - timed(lambda: run(1), repeats)[0]) / iterations
+def per_iteration(runs: list[tuple[Runner, int]], rounds: int) -> list[float]:
+    """For each runner and its number of iterations. They take turns, so that all meet the same machine."""
+    times = [
+        [[timed(partial(run, count), 1)[0] for count in (2, 2 + iterations)] for run, iterations in runs]
+        for _ in range(rounds)
+    ]
+    return [(long - short) / run[1] for (short, long), run in zip(np.median(times, 0), runs, strict=True)]
 
 
 def report(work: str, peer: str, mine: float, theirs: float, note: str) -> None:
@@ -81,12 +87,18 @@ def agreement(work: str, mine: float, theirs: float, tolerance: float) -> str:
 
 
 def compare(
-    work: str, mine: Runner, others: dict[str, Runner], check_after: int = 4, tolerance: float = 1e-8
+    work: str,
+    mine: Runner,
+    others: dict[str, Runner],
+    check_after: int = 4,
+    tolerance: float = 1e-8,
+    iterations: int = 20,
 ) -> None:
-    seconds, likelihood = per_iteration(mine, 20, 3), mine(check_after)()
-    for peer, run in others.items():
+    seconds, *theirs = per_iteration([(mine, iterations), *((run, 4) for run in others.values())], 3)
+    likelihood = mine(check_after)()
+    for (peer, run), other in zip(others.items(), theirs, strict=True):
         note = agreement(work, likelihood, run(check_after)(), tolerance) if tolerance else "another update"
-        report(work, peer, seconds, per_iteration(run, 4, 2), note)
+        report(work, peer, seconds, other, note)
 
 
 def full() -> None:
@@ -99,7 +111,7 @@ def wide() -> None:
     for gap, kind in ((3, "overlapping"), (10, "distinct")):
         X, start = clusters(50_000, 100, 8, gap)
         others = {"scikit-learn": peers.scikit_learn(X, start), "pomegranate": peers.pomegranate(X, start)}
-        compare(f"iteration, full, 50,000×100, K=8, {kind}", ours(Gaussian(), X, start), others)
+        compare(f"iteration, full, 50,000×100, K=8, {kind}", ours(Gaussian(), X, start), others, iterations=8)
 
 
 def diagonal() -> None:
@@ -111,7 +123,8 @@ def diagonal() -> None:
 def student() -> None:
     X, start = clusters(200_000, 8, 10, 4, df=6)
     fixed, free = ({"studenttmixture": peers.studenttmixture(X, start, 6.0, each)} for each in (True, False))
-    compare("iteration, t, 200,000×8, K=10, fixed df", ours(StudentT(df=6), X, start), fixed)
+    # studenttmixture scales its scatter by another route to the same maximum, so they are compared near it.
+    compare("iteration, t, 200,000×8, K=10, fixed df", ours(StudentT(df=6), X, start), fixed, 40, 1e-6)
     compare("iteration, t, 200,000×8, K=10, free df", ours(StudentT(), X, start), free, tolerance=0)
 
 
@@ -131,7 +144,7 @@ def aecm() -> None:
         ours(FactorAnalyser(2), X, start, AECM),
         {"scikit-learn, full": peers.scikit_learn(X, start)},
     )
-    compare("AECM iteration, 28,039×101, K=4, q=2", mine, others, tolerance=0)
+    compare("AECM iteration, 28,039×101, K=4, q=2", mine, others, tolerance=0, iterations=40)
 
 
 def whole() -> None:
@@ -180,10 +193,11 @@ def missing() -> None:
         ("factor, q=2", FactorAnalyser(2), (28_039, 101, 4)),
     ):
         X, start = clusters(*shape, 4)
-        complete = per_iteration(ours(component, X, start), 10, 2)
         gaps = rng.random(X.shape) < 0.2
-        for kind, mask in (("at random", gaps), ("in 20 patterns", gaps[rng.integers(20, size=len(X))])):
-            seconds = per_iteration(ours(component, np.where(mask, np.nan, X), start), 10, 2)
+        masks = {"at random": gaps, "in 20 patterns": gaps[rng.integers(20, size=len(X))]}
+        versions = [X, *(np.where(mask, np.nan, X) for mask in masks.values())]
+        complete, *others = per_iteration([(ours(component, each, start), 10) for each in versions], 3)
+        for kind, seconds in zip(masks, others, strict=True):
             work = f"iteration, {name}, {shape[0]:,}×{shape[1]}, K={shape[2]}, 20% missing {kind}"
             report(work, "mixmod, complete", seconds, complete, f"costs {seconds / complete:.1f}×")
 

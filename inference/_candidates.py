@@ -16,6 +16,8 @@ from mixmod._mixture import Mixture
 #: (n,) masks of the rows to fit and of the rows to score.
 Fold = tuple[np.ndarray, np.ndarray]
 
+_SCREENING_SLACK = 0.25  # In log-likelihood: far less than any criterion charges for one parameter.
+
 
 class Entry(NamedTuple):
     """A candidate to fit, and whether to give it only a quick first look."""
@@ -56,11 +58,12 @@ class Examiner:
 
     def __call__(self, table: Table, entry: Entry) -> Trial:
         candidate = clone(entry.candidate).set_params(n_init=1) if entry.screened else entry.candidate
-        return replace(self._examine(candidate, table), screened=entry.screened)
+        trial = self._examine(candidate, table, _SCREENING_SLACK * entry.screened)
+        return replace(trial, screened=entry.screened)
 
-    def _examine(self, candidate: Mixture, table: Table) -> Trial:
+    def _examine(self, candidate: Mixture, table: Table, slack: float) -> Trial:
         try:
-            mixture = self._fit(candidate, table, self.weights, gives_up=True)
+            mixture = self._fit(candidate, table, self.weights, gives_up=True, slack=slack)
             totals, size = mixture._totals(table, self.weights), mixture.n_parameters_
             scores = {"bic": totals.bic(size), "icl": totals.icl(size), "aic": totals.aic(size)}
             if self.folds and not mixture.degenerate_:
@@ -73,18 +76,25 @@ class Examiner:
         facts = {"log_likelihood": totals.log_likelihood, "n_parameters": size}
         return Trial(mixture, {**scores, **facts, "converged": mixture.converged_})
 
-    def _fit(self, candidate: Mixture, table: Table, weights: np.ndarray | None, gives_up: bool) -> Mixture:
+    def _fit(
+        self,
+        candidate: Mixture,
+        table: Table,
+        weights: np.ndarray | None,
+        gives_up: bool = False,
+        slack: float = 0.0,
+    ) -> Mixture:
         mixture = clone(candidate)
-        mixture._gives_up = gives_up
+        mixture._gives_up, mixture._slack = gives_up, slack
         mixture.fit(table, sample_weight=weights, labels=self.labels, constraints=self.constraints)
-        del mixture._gives_up
+        del mixture._gives_up, mixture._slack
         return mixture
 
     def _held_out_mean(self, candidate: Mixture, table: Table) -> float:
         """A row is held out by a weight of zero, so labels, constraints and Dask chunks keep their rows."""
         weights = np.ones(table.n_rows) if self.weights is None else self.weights
         totals = [
-            self._fit(candidate, table, weights * train, gives_up=False)._totals(table, weights * test)
+            self._fit(candidate, table, weights * train)._totals(table, weights * test)
             for train, test in self.folds
         ]
         return sum(fold.log_likelihood for fold in totals) / sum(fold.weight for fold in totals)

@@ -16,6 +16,7 @@ from mixmod._core.numbering import in_order_of_marks, without_empty_clusters
 from mixmod._core.posterior import Model
 from mixmod._core.problem import Expectation, Problem
 from mixmod._core.table import Table
+from mixmod._core.threads import threads_for
 from mixmod._errors import ConvergenceWarning, warn
 from mixmod._mixture import Mixture
 from mixmod._preparation import make_problem, next_problem
@@ -66,7 +67,7 @@ def _solve(
     table: Table,
     sample_weight: Any,
 ) -> None:
-    problem._gives_up = mixture._gives_up
+    problem._gives_up, problem._slack = mixture._gives_up, mixture._slack
     earlier = earlier_fit(mixture, problem, encoding)
     if earlier is not None:
         problem._init = earlier._model.to(problem._data.layout.device)
@@ -76,7 +77,8 @@ def _solve(
         _record(target, algorithm, problem, history, False, [Finding("the fit was stopped before its end")])
         return target
 
-    with Progress(mixture.progress) as progress:
+    work = table.n_rows * problem.component.row_width(problem.n_components)
+    with Progress(mixture.progress) as progress, threads_for(work):
         monitor = problem._monitor = Monitor(progress, checkpointer(mixture, keep))
         try:
             result = in_order_of_marks(problem, without_empty_clusters(problem, algorithm.solve(problem)))

@@ -298,7 +298,7 @@ class Mixture(Displayed, DensityMixin, Persistent):
     #: The statistics of the rows so far, for `partial_fit` to add to.
     _stream: dict[str, Any] | None = None
     #: Set by `Search` while it fits a candidate; see `Problem`.
-    _gives_up = False
+    _gives_up, _slack = False, 0.0
 
     def _check_fitted(self) -> None:
         if not self.__sklearn_is_fitted__():

@@ -171,7 +171,8 @@ class Algorithm(Persistent):
             else:
                 state = following
                 objectives.append(state.objective)
-                converged = tol > 0 and has_settled(objectives, tol * size)
+                tolerance = max(tol * size, min(problem._slack, _SHORT_TOL * size))
+                converged = tol > 0 and has_settled(objectives, tolerance)
             history.append(state.objective)
             if watched:
                 problem._monitor.iteration(type(self).__name__, state.model, history)

@@ -61,10 +61,13 @@ class Batch:
             return self._kept[key]
         value = compute()
         size = getattr(value, "nbytes", 0)
-        if size < self._allowance.remaining:
+        if self._can_keep(size):
             self._allowance.remaining -= size
             self._kept[key] = value
         return value
+
+    def _can_keep(self, nbytes: int) -> bool:
+        return nbytes < self._allowance.remaining
 
     @property
     def nbytes(self) -> int:

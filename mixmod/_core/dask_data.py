@@ -111,7 +111,7 @@ class DaskData(Data):
         pairs = zip(self._parts, self._marks, strict=True)
         return [dask.delayed(_run)(job, part.cells, marks, part.rows.start) for part, marks in pairs]
 
-    def reduce(self, task: Callable[[Batch], Statistics]) -> Statistics:
+    def reduce(self, task: Callable[[Batch], Statistics], concurrently: bool = False) -> Statistics:
         return tree_reduce(add, self._map(Data.reduce, task))
 
     def per_row(self, task: Callable[[Batch], Tensor]) -> Any:

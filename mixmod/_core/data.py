@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mixmod._core.batch import Allowance, Batch
 from mixmod._core.statistics import Statistics, add
+from mixmod._core.threads import map_blocks
 
 #: What one data set may spend on keeping converted blocks and derived features between passes.
 KEPT_BYTES = 2**28
@@ -28,7 +29,7 @@ class Layout:
 
 def block_size_for(row_width: int) -> int:
     """Enough rows to hide the cost of each call, and few enough to stay in the processor's cache."""
-    return int(np.clip(2**21 // row_width, 32, 16384))
+    return int(np.clip(3 * 2**20 // row_width, 32, 16384))
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Data:
         self.first_row = first_row
         self._allowance = Allowance(KEPT_BYTES if keep else 0)
         self._kept: dict[int, Batch] = {}
+        self._has_passed = False
         self._check: Callable[[Batch], None] | None = None
 
     def checked(self, check: Callable[[Batch], None]) -> "Data":
@@ -105,18 +107,28 @@ class Data:
 
     def _load(self, first: int) -> Batch:
         rows = slice(first, min(first + self.layout.block_size, self.n_rows))
-        batch = make_batch(self.read(rows), self.marks[rows], self.layout, self.first_row + first)
+        values = self.read(rows)
+        batch = make_batch(values, self.marks[rows], self.layout, self.first_row + first)
         if self._check is not None:
             self._check(batch)
-        if batch.nbytes < self._allowance.remaining:
-            self._allowance.remaining -= batch.nbytes
+        # A view of an array that holds all the rows costs nothing to keep.
+        is_view = getattr(values.base, "size", 0) >= self.n_rows * values.shape[1]
+        size = 0 if is_view and batch.values.data_ptr() == values.ctypes.data else batch.nbytes
+        if size < self._allowance.remaining:
+            self._allowance.remaining -= size
             batch._allowance = self._allowance
             self._kept[first] = batch
         return batch
 
-    def reduce(self, task: Callable[[Batch], Statistics]) -> Statistics:
-        """The sum of ``task`` over all blocks."""
-        return reduce(add, map(task, self.batches()))
+    def reduce(self, task: Callable[[Batch], Statistics], concurrently: bool = False) -> Statistics:
+        """The sum of ``task`` over all blocks, in their order. ``concurrently`` if threads may share it."""
+        # The first such pass decides what blocks keep, which must not depend on the threads' timing.
+        is_shared = concurrently and self._has_passed and self.layout.device.type == "cpu"
+        self._has_passed |= concurrently
+        n_blocks = -(-self.n_rows // self.layout.block_size)
+        return reduce(
+            add, map_blocks(task, self.batches(), n_blocks) if is_shared else map(task, self.batches())
+        )
 
     def per_row(self, task: Callable[[Batch], Tensor]) -> np.ndarray:
         """The results of ``task``, which has one for each row, joined."""

@@ -81,6 +81,8 @@ class Problem:
     _links: Links | None = field(default=None, repr=False)
     #: Whether a degenerate fit would be thrown away, so that such a run need not be finished.
     _gives_up: bool = False
+    #: How far below its limit the objective may be left, whatever the tolerance, by a first look.
+    _slack: float = 0.0
     _monitor: Monitor = field(default_factory=Monitor, repr=False)
 
     def expect(
@@ -127,7 +129,7 @@ class Problem:
             counts = responsibilities.sum(0, dtype=torch.float64)
             return {"objective": objective, "counts": counts, "component": statistics(responsibilities)}
 
-        totals = self._data.reduce(step)
+        totals = self._data.reduce(step, concurrently=self._is_additive and not callable(assign))
         objective = float(totals["objective"]) + linked_objective
         if not math.isfinite(objective):
             raise FitFailure(

@@ -15,6 +15,7 @@ from mixmod.models._covariance.structure import MAGNIFICATION, Distances
 
 _STRIP = 28  # Narrower strips skip more of a triangle's zeros, but multiply less efficiently.
 _WORTH_SKIPPING = 2**14  # In a block of fewer cells, picking each cluster's rows costs more than it saves.
+_MOST_TO_PICK = 0.85  # So it does for a cluster that has a part in more than this share of the rows.
 
 
 class DenseKernel:
@@ -149,7 +150,10 @@ class _Lifted:
             return (self.rows * weighted[:, :, None]).mT @ self.rows
         for total, roots in zip(sums, weighted.sqrt(), strict=True):
             members = roots.nonzero()[:, 0]
-            rows = self.rows.index_select(0, members).mul_(roots[members, None])
+            if len(members) > _MOST_TO_PICK * len(roots):
+                rows = self.rows * roots[:, None]
+            else:
+                rows = self.rows.index_select(0, members).mul_(roots[members, None])
             # The sum is symmetric, so one quarter is a copy.
             total[half:] = rows[:, half:].T @ rows
             total[:half, :half] = rows[:, :half].T @ rows[:, :half]

@@ -87,7 +87,7 @@ class Factors(Structure):
         return loadings + count_shape_parameters(self._noise, n_components, d)
 
     def _row_width(self, n_components: int) -> int:
-        return 4 * len(self.columns) + n_components * (self._rank + 1) ** 2
+        return 2 * len(self.columns) + n_components * (self._rank + 1) ** 2
 
     def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         return LowRankKernel(

@@ -28,18 +28,23 @@ class _Deviations:
 
 
 def _deviations(batch: Batch, origin: Tensor) -> _Deviations:
-    linear = (batch.values - origin[..., None, :]).to(batch.dtype)
+    linear = (batch.values - origin[..., None, :]).to(batch.dtype).mT
     if batch.missing is not None:
         linear = linear.nan_to_num(0.0)
-    return _Deviations(linear.mT, linear.square().mT)
+    # Products are faster with the rows last in memory, but one pass would not repay the copy.
+    if origin.dim() == 1 and batch._can_keep(2 * linear.nbytes):
+        linear = linear.contiguous()
+    return _Deviations(linear, linear.square())
 
 
-def _product(left: Tensor, right: Tensor) -> Tensor:
+def _product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     """(K, a, b) times (b, c) or (K, b, c), as one matrix product when the right side is shared."""
     left = left.to(right.dtype)
     if right.dim() == 3:
-        return left @ right
-    return (left.reshape(-1, left.shape[2]) @ right).view(*left.shape[:2], -1)
+        return left @ right if plus is None else torch.baddbmm(plus, left, right)
+    flat = left.flatten(0, 1)
+    product = flat @ right if plus is None else torch.addmm(plus.flatten(0, 1), flat, right)
+    return product.view(*left.shape[:2], -1)
 
 
 class LowRankKernel:
@@ -61,6 +66,24 @@ class LowRankKernel:
             self.projection = loadings.mT * self.precisions[:, None, :]  # (K, q, d): ΛᵀΨ⁻¹
             self.identity = torch.eye(loadings.shape[2]).to(loadings)[:, :, None]
             self.complete_posterior = invert((self.projection @ loadings)[..., None] + self.identity)
+        self._coefficients: dict[bool, tuple[Tensor, Tensor]] = {}
+
+    def coefficients(self, stable: bool) -> tuple[Tensor, Tensor]:
+        """What multiplies the deviations (K, 1 + q, d), and what each observed cell adds (K, 2 + q, d).
+
+        Row 0 is for the noise's distance, and the next q for the factors' ΛᵀΨ⁻¹(x - μ). The extra last
+        row is for the volume.
+        """
+        if stable not in self._coefficients:
+            offsets = torch.zeros_like(self.offsets) if stable else self.offsets
+            pulls = (offsets * self.precisions)[:, None]
+            projection = pulls[:, :0] if self.loadings is None else self.projection
+            constant = torch.cat([pulls, -projection], 1) * offsets[:, None]
+            self._coefficients[stable] = (
+                torch.cat([-2 * pulls, projection], 1),
+                torch.cat([constant, self.log_noise[:, None]], 1),
+            )
+        return self._coefficients[stable]
 
     def __call__(self, batch: Batch) -> Distances:
         return _Block(self, batch).distances()
@@ -91,21 +114,17 @@ class _Block:
 
     def distances(self) -> Distances:
         kernel = self.kernel
-        # Row 0 holds the cross term of the noise's distance; the others, the factors' ΛᵀΨ⁻¹(x - μ).
-        linear = (-2 * self.offsets * kernel.precisions)[:, None]
-        constant = [kernel.log_noise[:, None], (self.offsets**2 * kernel.precisions)[:, None]]
-        if kernel.loadings is not None:
-            linear = torch.cat([linear, kernel.projection], 1)
-            constant.append(-kernel.projection * self.offsets[:, None])
-        constants = self._over_observed(torch.cat(constant, 1))
-        terms = _product(linear, self.deviations.linear).add_(constants[:, 1:])
-        log_volume = constants[:, 0]
-        squared = _product(kernel.precisions[:, None], self.deviations.squares)[:, 0].add_(terms[:, 0])
+        linear, constant = kernel.coefficients(self.stable)
+        constants = self._over_observed(constant)
+        terms, log_volume = _product(linear, self.deviations.linear, constants[:, :-1]), constants[:, -1]
         if kernel.loadings is not None:
             log_volume = log_volume + self._infer_factors(terms[:, 1:])
-            squared = (
-                self._residual_distances() if self.stable else squared - (terms[:, 1:] * self.factors).sum(1)
-            )
+        if kernel.loadings is not None and self.stable:
+            squared = self._residual_distances()
+        else:
+            squared = _product(kernel.precisions[:, None], self.deviations.squares, terms[:, :1])[:, 0]
+            if kernel.loadings is not None:
+                squared = squared.sub_((terms[:, 1:] * self.factors).sum(1))
         return Distances(squared, log_volume, self.moments, self.filled)
 
     def _infer_factors(self, projected: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """How often 95% intervals hold the truth in simulations, and how the algorithms agree on faithful.
 
-    python benchmarks/coverage.py [--methods EM SEM SemiSEM SVI NUTS] [--cases gaussian t poisson faithful]
-                                  [--replicates 100] [--draws 200] [--jobs 1] [--seed 0] [--data FOLDER]
+    python benchmarks/intervals.py [--methods EM SEM SemiSEM SVI NUTS] [--cases gaussian t poisson faithful]
+                                   [--replicates 100] [--draws 200] [--jobs 1] [--seed 0] [--data FOLDER]
 
 "EM" is EM followed by the bootstrap. Every method sees the same data sets. "chain alone" is the
 coverage that the quantiles of an SEM or SemiSEM chain would have, were they taken for an interval.

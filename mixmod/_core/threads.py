@@ -1,0 +1,103 @@
+"""Who gets the cores during a fit. A thread that waits for work spins, and takes a core to do so."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TypeVar
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+T = TypeVar("T")
+
+#: With fewer numbers in a pass, a second thread gains nothing, and on a busy machine it loses severalfold.
+_WORTH_SHARING = 2**17
+#: With fewer blocks for each thread, the last ones would leave cores idle.
+_BLOCKS_EACH = 4
+#: Each holds a block's temporaries. Beyond this many, they would only queue for Python's lock.
+_MOST_THREADS = 8
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+class _SerialNumPy:
+    """Holds NumPy to one thread while any fit runs. That setting belongs to the whole process."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_libraries().select(user_api="blas").limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_serial_numpy = _SerialNumPy()
+
+
+@contextmanager
+def threads_for(numbers_in_a_pass: int) -> Iterator[None]:
+    """Leave the cores to PyTorch, and have it use only one of them for small data."""
+    limit = 1 if numbers_in_a_pass < _WORTH_SHARING else None
+    with _serial_numpy, _libraries().select(user_api="openmp").limit(limits=limit):
+        yield
+
+
+def map_blocks(task: Callable[[Item], T], blocks: Iterable[Item], n_blocks: int) -> Iterator[T]:
+    """``map``, with each thread taking whole blocks if there are enough. The caller's thread reads them.
+
+    A block then stays in one core's cache, and no thread waits for the others after every operation.
+    """
+    n_threads = min(torch.get_num_threads(), _MOST_THREADS)
+    if n_threads == 1 or n_blocks < _BLOCKS_EACH * n_threads or not torch.backends.openmp.is_available():
+        yield from map(task, blocks)
+        return
+    pool = _workers(torch.get_num_threads())
+    pending: deque[Future[T]] = deque()
+    try:
+        for block in blocks:
+            pending.append(pool.submit(task, block))
+            if len(pending) > 2 * n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+@cache
+def _workers(n_threads: int) -> ThreadPoolExecutor:
+    """Threads in each of which PyTorch is serial."""
+    size = min(n_threads, _MOST_THREADS)
+    pool, everyone = ThreadPoolExecutor(size, "mixmod"), threading.Barrier(size)
+
+    def go_serial(_: int) -> None:
+        torch.get_num_threads()  # A thread's first call would otherwise undo the next one.
+        torch.set_num_threads(1)
+        everyone.wait()
+
+    list(pool.map(go_serial, range(size)))
+    # That also set the default for threads yet to start. One that ends at once puts it back.
+    with ThreadPoolExecutor(1) as passing:
+        passing.submit(torch.set_num_threads, n_threads)
+    return pool
+
+
+if hasattr(os, "register_at_fork"):  # Threads do not survive a fork.
+    os.register_at_fork(after_in_child=_workers.cache_clear)
