@@ -1,5 +1,6 @@
 """One block's E-step: from a model to each row's responsibilities."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -18,6 +19,7 @@ Rule = Literal["soft", "hard", "draw"]
 # Below exp(-32) of the best cluster a responsibility is lost in rounding. Making it exactly zero
 # lets kernels skip the row, and keeps slow subnormal numbers out of their products.
 _NEGLIGIBLE = -32.0
+_LOG2_E = math.log2(math.e)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,8 @@ def normalise(log_joint: Tensor, exact: bool = False) -> tuple[Tensor, Tensor]:
     if exact:
         odds = shifted.exp_()
     else:
-        odds = torch.threshold_(shifted.clamp_(min=_NEGLIGIBLE - 1).exp_(), float(np.exp(_NEGLIGIBLE)), 0.0)
+        # PyTorch's exp2 is up to three times as fast as its exp.
+        odds = torch.threshold_(shifted.mul_(_LOG2_E), _NEGLIGIBLE * _LOG2_E, -torch.inf).exp2_()
     total = odds.sum(1, keepdim=True)
     return odds.mul_(total.reciprocal()), total.log_().add_(best)[:, 0]
 

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from typing import TypeVar
 
@@ -26,6 +26,11 @@ _MOST_THREADS = 8
 @cache
 def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+def _openmp(limit: int | None) -> AbstractContextManager[object]:
+    """Limit the threads that PyTorch uses for the calling thread's operations."""
+    return _libraries().select(user_api="openmp").limit(limits=limit)
 
 
 class _SerialNumPy:
@@ -53,8 +58,7 @@ _serial_numpy = _SerialNumPy()
 @contextmanager
 def threads_for(numbers_in_a_pass: int) -> Iterator[None]:
     """Leave the cores to PyTorch, and have it use only one of them for small data."""
-    limit = 1 if numbers_in_a_pass < _WORTH_SHARING else None
-    with _serial_numpy, _libraries().select(user_api="openmp").limit(limits=limit):
+    with _serial_numpy, _openmp(1 if numbers_in_a_pass < _WORTH_SHARING else None):
         yield
 
 
@@ -70,12 +74,13 @@ def map_blocks(task: Callable[[Item], T], blocks: Iterable[Item], n_blocks: int)
     pool = _workers(torch.get_num_threads())
     pending: deque[Future[T]] = deque()
     try:
-        for block in blocks:
-            pending.append(pool.submit(task, block))
-            if len(pending) > 2 * n_threads:
+        with _openmp(1):  # Or the caller's own threads would wake to add each result, and then spin.
+            for block in blocks:
+                pending.append(pool.submit(task, block))
+                if len(pending) > 2 * n_threads:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
     finally:
         for future in pending:
             future.cancel()

@@ -50,11 +50,11 @@ class DenseKernel:
 
     @cached_property
     def strips(self) -> list[Tensor]:
-        """`lifted` in strips of columns, (rows, K·columns), without the zeros below each."""
+        """`lifted` in strips of columns, each as (K·columns, rows), without the zeros below each."""
         d = len(self.centre)
         width = -(-d // -(-d // _STRIP))
         strips = (self.lifted[:, : 1 + first + width, first : first + width] for first in range(0, d, width))
-        return [strip.transpose(0, 1).flatten(1).contiguous() for strip in strips]
+        return [strip.mT.flatten(0, 1).contiguous() for strip in strips]
 
     @cached_property
     def magnification(self) -> float:
@@ -136,26 +136,28 @@ class _Lifted:
 
     def distances(self) -> Distances:
         kernel, rows = self.kernel, self.rows
-        squared = rows.new_zeros(len(rows), len(kernel.means))
+        squared = rows.new_zeros(len(kernel.means), len(rows))
         for strip in kernel.strips:
-            whitened = rows[:, : len(strip)] @ strip.to(rows.dtype)
-            norms = torch.linalg.vector_norm(whitened.view(*squared.shape, -1), dim=2)
-            squared = squared.addcmul(norms, norms)
-        return kernel.expanded(self.batch, squared.T.contiguous(), self._sums)
+            whitened = strip.to(rows.dtype) @ rows.T[: strip.shape[1]]
+            squared += whitened.square_().unflatten(0, (len(squared), -1)).sum(1)
+        return kernel.expanded(self.batch, squared, self._sums)
 
     def _sums(self, weighted: Tensor) -> Tensor:
-        size = self.rows.shape[1]
-        half, sums = size // 2, self.rows.new_empty(len(weighted), size, size)
         if self.rows.numel() < _WORTH_SKIPPING:
             return (self.rows * weighted[:, :, None]).mT @ self.rows
-        for total, roots in zip(sums, weighted.sqrt(), strict=True):
-            members = roots.nonzero()[:, 0]
-            if len(members) > _MOST_TO_PICK * len(roots):
-                rows = self.rows * roots[:, None]
-            else:
-                rows = self.rows.index_select(0, members).mul_(roots[members, None])
-            # The sum is symmetric, so one quarter is a copy.
-            total[half:] = rows[:, half:].T @ rows
-            total[:half, :half] = rows[:, :half].T @ rows[:, :half]
-            total[:half, half:] = total[half:, :half].T
-        return sums
+        return torch.stack([_gram(self._scaled(roots)) for roots in weighted.sqrt()])
+
+    def _scaled(self, factors: Tensor) -> Tensor:
+        """The rows times their factors, perhaps without those whose factor is zero."""
+        members = factors.nonzero()[:, 0]
+        if len(members) > _MOST_TO_PICK * len(factors):
+            return self.rows * factors[:, None]
+        return self.rows.index_select(0, members).mul_(factors[members, None])
+
+
+def _gram(rows: Tensor) -> Tensor:
+    """``rows.T @ rows``. NumPy computes only one triangle, but on one thread, so it wins against two."""
+    if not rows.is_cpu or rows.requires_grad or torch.get_num_threads() > 2:
+        return rows.T @ rows
+    values = rows.numpy()
+    return torch.from_numpy(values.T @ values)

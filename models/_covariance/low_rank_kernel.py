@@ -1,7 +1,6 @@
 """Distances and moments for a diagonal covariance, with or without factors. No d × d matrix is formed."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,39 +11,26 @@ from mixmod.models._covariance.patterns import invert, patterns_of, per_row
 from mixmod.models._covariance.structure import MAGNIFICATION, Distances
 
 
-@dataclass(frozen=True)
-class _Deviations:
-    """Cells minus an origin, zero where missing, and their squares.
+def _powers(batch: Batch, origin: Tensor) -> Tensor:
+    """Cells minus an origin, zero where missing, and below them their squares.
 
-    Each is (d, n) for one origin, or (K, d, n) when each cluster has its own.
+    The result is (2d, n) for one origin, or (K, 2d, n) when each cluster has its own.
     """
-
-    linear: Tensor
-    squares: Tensor
-
-    @property
-    def nbytes(self) -> int:
-        return 2 * self.linear.nbytes
-
-
-def _deviations(batch: Batch, origin: Tensor) -> _Deviations:
-    linear = (batch.values - origin[..., None, :]).to(batch.dtype).mT
+    linear = (batch.values - origin[..., None, :]).to(batch.dtype)
     if batch.missing is not None:
         linear = linear.nan_to_num(0.0)
+    powers = torch.cat([linear, linear], -1).mT
+    powers[..., linear.shape[-1] :, :].square_()
     # Products are faster with the rows last in memory, but one pass would not repay the copy.
-    if origin.dim() == 1 and batch._can_keep(2 * linear.nbytes):
-        linear = linear.contiguous()
-    return _Deviations(linear, linear.square())
+    return powers.contiguous() if origin.dim() == 1 and batch._can_keep(powers.nbytes) else powers
 
 
-def _product(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
+def _product(left: Tensor, right: Tensor) -> Tensor:
     """(K, a, b) times (b, c) or (K, b, c), as one matrix product when the right side is shared."""
     left = left.to(right.dtype)
     if right.dim() == 3:
-        return left @ right if plus is None else torch.baddbmm(plus, left, right)
-    flat = left.flatten(0, 1)
-    product = flat @ right if plus is None else torch.addmm(plus.flatten(0, 1), flat, right)
-    return product.view(*left.shape[:2], -1)
+        return left @ right
+    return (left.flatten(0, 1) @ right).unflatten(0, left.shape[:2])
 
 
 class LowRankKernel:
@@ -72,17 +58,18 @@ class LowRankKernel:
         """What multiplies the deviations (K, 1 + q, d), and what each observed cell adds (K, 2 + q, d).
 
         Row 0 is for the noise's distance, and the next q for the factors' ΛᵀΨ⁻¹(x - μ). The extra last
-        row is for the volume.
+        row is for the volume. With no factors, the first also has what multiplies the squares: (K, 1, 2d).
         """
         if stable not in self._coefficients:
             offsets = torch.zeros_like(self.offsets) if stable else self.offsets
             pulls = (offsets * self.precisions)[:, None]
             projection = pulls[:, :0] if self.loadings is None else self.projection
             constant = torch.cat([pulls, -projection], 1) * offsets[:, None]
-            self._coefficients[stable] = (
-                torch.cat([-2 * pulls, projection], 1),
-                torch.cat([constant, self.log_noise[:, None]], 1),
-            )
+            if self.loadings is None:
+                slopes = torch.cat([-2 * pulls, self.precisions[:, None]], 2)
+            else:
+                slopes = torch.cat([-2 * pulls, projection], 1)
+            self._coefficients[stable] = slopes, torch.cat([constant, self.log_noise[:, None]], 1)
         return self._coefficients[stable]
 
     def __call__(self, batch: Batch) -> Distances:
@@ -97,10 +84,11 @@ class _Block:
         self.stable = kernel.magnification > MAGNIFICATION[batch.dtype]
         if self.stable:
             self.origin, self.offsets = kernel.means, torch.zeros_like(kernel.means)
-            self.deviations = _deviations(batch, kernel.means)
+            self.powers = _powers(batch, kernel.means)
         else:
             self.origin, self.offsets = kernel.shared_origin, kernel.offsets
-            self.deviations = batch.cached("deviations", lambda: _deviations(batch, kernel.centre))
+            self.powers = batch.cached("powers", lambda: _powers(batch, kernel.centre))
+        self.linear, self.squares = self.powers.chunk(2, -2)
         missing = batch.missing
         self.observed = (
             None if missing is None else batch.cached("observed", lambda: (~missing).to(batch.dtype).T)
@@ -114,17 +102,16 @@ class _Block:
 
     def distances(self) -> Distances:
         kernel = self.kernel
-        linear, constant = kernel.coefficients(self.stable)
+        slopes, constant = kernel.coefficients(self.stable)
         constants = self._over_observed(constant)
-        terms, log_volume = _product(linear, self.deviations.linear, constants[:, :-1]), constants[:, -1]
+        terms = _product(slopes, self.powers[..., : slopes.shape[2], :]).add_(constants[:, :-1])
+        squared, log_volume = terms[:, 0], constants[:, -1]
         if kernel.loadings is not None:
             log_volume = log_volume + self._infer_factors(terms[:, 1:])
-        if kernel.loadings is not None and self.stable:
-            squared = self._residual_distances()
-        else:
-            squared = _product(kernel.precisions[:, None], self.deviations.squares, terms[:, :1])[:, 0]
-            if kernel.loadings is not None:
-                squared = squared.sub_((terms[:, 1:] * self.factors).sum(1))
+            if self.stable:
+                squared = self._residual_distances()
+            else:
+                squared = squared + self._over_noise(self.squares) - (terms[:, 1:] * self.factors).sum(1)
         return Distances(squared, log_volume, self.moments, self.filled)
 
     def _infer_factors(self, projected: Tensor) -> Tensor:
@@ -156,12 +143,14 @@ class _Block:
     def _residual_distances(self) -> Tensor:
         """The distance as a sum of squares, which does not cancel when a noise variance nears zero."""
         assert self.kernel.loadings is not None
-        residuals = self.deviations.linear - _product(self.kernel.loadings, self.factors)
+        residuals = self.linear - _product(self.kernel.loadings, self.factors)
         if self.observed is not None:
             residuals = residuals * self.observed
-        return _product(self.kernel.precisions[:, None], residuals.square())[
-            :, 0
-        ] + self.factors.square().sum(1)
+        return self._over_noise(residuals.square()) + self.factors.square().sum(1)
+
+    def _over_noise(self, squares: Tensor) -> Tensor:
+        """(K, n): each row's sum of squares, each divided by its noise variance."""
+        return _product(self.kernel.precisions[:, None], squares)[:, 0]
 
     def filled(self) -> Tensor:
         kernel, values = self.kernel, self.batch.values
@@ -183,14 +172,17 @@ class _Block:
         if kernel.loadings is not None and (second_order or self.observed is not None):
             regressors = torch.cat([regressors, regressors * self.factors], 1)
             coefficients = torch.cat([coefficients, kernel.loadings.mT], 1)
-        cross = _product(
-            regressors if second_order else regressors[:, :1], self.deviations.linear.mT
-        ).double()
         if not second_order:
+            cross = _product(regressors[:, :1], self.linear.mT).double()
             if self.observed is not None:
                 cross = cross + (self._over_missing(regressors) * coefficients).sum(1, keepdim=True)
             return Moments(self.origin, count, weight, cross[:, 0])
-        second = _product(weighted[:, None], self.deviations.squares.mT)[:, 0].double()
+        if kernel.loadings is None:
+            cross, second = _product(regressors, self.powers.mT).double().chunk(2, 2)
+        else:
+            cross = _product(regressors, self.linear.mT).double()
+            second = _product(weighted[:, None], self.squares.mT).double()
+        second = second[:, 0]
         if self.observed is not None:
             grams = self._missing_grams(counted, regressors)
             expected = (grams * coefficients[:, None]).sum(2)
