@@ -8,6 +8,7 @@ leaves out the file's pages in the operating system's cache.
 
 import argparse
 import multiprocessing
+import os
 import pickle
 import tempfile
 import threading
@@ -22,6 +23,7 @@ from mixmod.inference import EM
 from mixmod.models import Gaussian
 
 COLUMNS, CLUSTERS = 8, 10
+KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 
 def write_rows(path: Path, n_rows: int) -> None:
@@ -100,11 +102,12 @@ def main() -> None:
             "dashboard_address": "127.0.0.1:0",
             "worker_dashboard_address": "127.0.0.1:0",
         }
-        with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
-            spread = seconds_per_pass(distribute(rows))[0]
-        print(
-            f"one pass, two workers: {spread:.2f} s, {n_rows / spread / 2e6:.1f} million rows a second each"
-        )
+        for kind, environment in (("Dask's defaults", {}), ("freed memory kept", KEEP_FREED_MEMORY)):
+            os.environ.update(environment)
+            with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+                spread = seconds_per_pass(distribute(rows))[0]
+            rate = n_rows / spread / 2e6
+            print(f"one pass, two workers, {kind}: {spread:.2f} s, {rate:.1f} million rows a second each")
         print(f"messages: {sent:,} bytes to each worker, {returned:,} bytes from each chunk")
 
 

@@ -95,6 +95,11 @@ def _as_model(values: dict[str, np.ndarray], like: Tensor) -> Model:
     return Model(tensors.pop("weights"), tensors)
 
 
+def widest_level(n_draws: int) -> float:
+    """The chance that one more draw falls between the least and the greatest of so many."""
+    return (n_draws - 1) / (n_draws + 1)
+
+
 def intervals(component: Component, model: Model, draws: Draws, level: float) -> pd.DataFrame:
     """One row for each quantity and cluster: its value at ``model``, and its spread over the draws.
 
@@ -105,7 +110,7 @@ def intervals(component: Component, model: Model, draws: Draws, level: float) ->
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}")
     if (count := len(draws["weights"])) < 2:
         raise ValueError("an interval needs at least two draws, and a good one hundreds; ask for more")
-    if (reach := (count - 1) / (count + 1)) < level:
+    if (reach := widest_level(count)) < level:
         warn(f"{count} draws give intervals of at most {reach:.1%}, not {level:.1%}; raise n_draws")
     estimates = _quantities(component, model)
 

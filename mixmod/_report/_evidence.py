@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mixmod import plot
+from mixmod._core.draws import widest_level
 from mixmod._layout import Grid, cluster_labels, column_label, counted, numbers
 from mixmod._portrait import Key, Portrait
 from mixmod._report._figures import HALF, WHOLE, Picture, panels, picture
@@ -114,6 +115,8 @@ def intervals(mixture: Any, names: Names) -> Section:
     count = len(mixture.draws_["weights"]) if hasattr(mixture, "draws_") else 0
     if count > 1:
         text = f"95% intervals, from {counted(count, 'draw')} of the parameters."
+        if (reach := widest_level(count)) < 0.95:
+            text += f" So few cover at most {reach:.1%}."
         parts.append(Part(text=text, grid=_interval_grid(mixture, keys, names)))
     if hasattr(mixture, "chain_") or hasattr(mixture, "r_hat_"):  # Other draws have no order.
         telling = [name for name, _ in portrait.telling(1)]

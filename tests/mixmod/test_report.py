@@ -64,7 +64,7 @@ def test_images_and_series_get_maps_and_curves(tmp_path):
     [
         ("Search", "n_components=999 is more than the rows", "BIC (lower is better)"),
         ("Splitting", "At the end, 0 of 4 tests fail", "numbers are clusters"),
-        ("SEM", "95% intervals, from 20 draws", "weight"),
+        ("SEM", "from 20 draws of the parameters. So few cover at most 90.5%", "weight"),
     ],
 )
 def test_each_method_shows_its_evidence(method, said, drawn, tmp_path):
