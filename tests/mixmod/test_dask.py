@@ -13,7 +13,7 @@ from synthetic import blobs
 from mixmod import MixmodWarning, Mixture, load
 from mixmod._core.table import SEND_TO_CLUSTER
 from mixmod.inference import AECM, EM, OnlineEM
-from mixmod.models import FactorAnalyser, Gaussian, StudentT
+from mixmod.models import FactorAnalyser, Gaussian, SpatialMedian, StudentT
 
 da = pytest.importorskip("dask.array")
 dd = pytest.importorskip("dask.dataframe")
@@ -46,7 +46,12 @@ def assert_same_fit(spread, local):
 
 @pytest.mark.parametrize(
     ("component", "algorithm"),
-    [(Gaussian(), None), (StudentT("VVI"), EM(0, 2)), (FactorAnalyser(1), AECM(0, 3, accelerate=False))],
+    [
+        (Gaussian(), None),
+        (StudentT("VVI"), EM(0, 2)),
+        (FactorAnalyser(1), AECM(0, 3, accelerate=False)),
+        (SpatialMedian(), None),
+    ],
 )
 def test_an_array_fits_as_in_memory(client, component, algorithm):
     def mixture():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from synthetic import blobs
 
 from mixmod import Mixture
@@ -133,6 +133,21 @@ def test_wide_rows_with_frequent_and_rare_patterns(component):
     joint = densities.elliptical(fit.parameters_, X) + np.log(fit.weights_)
     assert_allclose(fit.score_samples(X), np.logaddexp.reduce(joint, axis=1), 1e-9, 1e-9)
     assert_allclose(fit.covariances_, other.covariances_, 1e-7, 1e-10)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("gap", [0.05, 3], ids=["overlapping", "distinct"])
+def test_a_step_on_wide_complete_rows_is_numpys(gap, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    X, labels = blobs(1500, 57, 3, gap=gap)
+    before, after = (
+        Mixture(Gaussian(), 3, init=labels, inference=EM(0, steps, accelerate=False)).fit(X)
+        for steps in (1, 2)
+    )
+    joint = densities.elliptical(before.parameters_, X) + np.log(before.weights_)
+    assert_allclose(before.score_samples(X), special.logsumexp(joint, 1), 1e-10)
+    expected = [np.cov(X.T, aweights=weights, bias=True) for weights in special.softmax(joint, 1).T]
+    assert_allclose(after.covariances_, expected, 1e-8, 1e-10)
 
 
 def test_a_factor_model_forms_no_square_matrix():
