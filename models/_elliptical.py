@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,7 +13,8 @@ from torch.distributions import constraints
 from mixmod._core.batch import Batch
 from mixmod._core.columns import Columns
 from mixmod._core.component import Ability, Component, Finding, Prior
-from mixmod._core.statistics import Parameters, Statistics
+from mixmod._core.data import block_size_for
+from mixmod._core.statistics import Parameters, Statistics, add
 from mixmod.models._covariance.eigen import eigen_structure
 from mixmod.models._covariance.factors import Factors
 from mixmod.models._covariance.moments import TINY
@@ -86,11 +88,17 @@ class Elliptical(Component):
             "means": means + self.columns.mean,
             **self._structure._start(deviations, counts, unseen),
         }
-        counted = weights.T.to(batch.dtype)
         for _ in range(self._structure._settling_steps):
-            statistics = self._moments(self._structure._kernel(parameters)(batch), counted, counted)
-            parameters = Elliptical.maximise(self, statistics, parameters)
+            parameters = self._settled(parameters, batch, weights.T.to(batch.dtype))
         return parameters
+
+    def _settled(self, parameters: Parameters, batch: Batch, counted: Tensor) -> Parameters:
+        """One Gaussian M-step under fixed (K, n) weights. A start's rows may be many blocks' worth."""
+        kernel, size = self._structure._kernel(parameters), block_size_for(self.row_width(len(counted)))
+        blocks = [batch] if len(batch) <= size else map(batch.take, torch.arange(len(batch)).split(size))
+        pairs = zip(blocks, counted.split(size, 1), strict=True)
+        statistics = reduce(add, (self._moments(kernel(block), own, own) for block, own in pairs))
+        return Elliptical.maximise(self, statistics, parameters)
 
     def _moments(self, distances: Distances, counted: Tensor, weighted: Tensor) -> Statistics:
         return {"moments": distances.moments(counted, weighted, self._updates != "means")}

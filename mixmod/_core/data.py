@@ -28,7 +28,7 @@ class Layout:
 
 
 def block_size_for(row_width: int) -> int:
-    """Enough rows to hide the cost of each call, and few enough to stay in the processor's cache."""
+    """Enough rows to hide the cost of each call, and few enough for about 25 MB of temporaries."""
     return int(np.clip(3 * 2**20 // row_width, 32, 16384))
 
 

@@ -65,7 +65,7 @@ def threads_for(numbers_in_a_pass: int) -> Iterator[None]:
 def map_blocks(task: Callable[[Item], T], blocks: Iterable[Item], n_blocks: int) -> Iterator[T]:
     """``map``, with each thread taking whole blocks if there are enough. The caller's thread reads them.
 
-    A block then stays in one core's cache, and no thread waits for the others after every operation.
+    No thread then waits for the others after every operation.
     """
     n_threads = min(torch.get_num_threads(), _MOST_THREADS)
     if n_threads == 1 or n_blocks < _BLOCKS_EACH * n_threads or not torch.backends.openmp.is_available():

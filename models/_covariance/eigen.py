@@ -15,7 +15,7 @@ from mixmod._core.statistics import Parameters
 from mixmod._limits import MAX_FULL_COVARIANCE_CELLS, MAX_FULL_COVARIANCE_COLUMNS
 from mixmod.models._covariance.dense_kernel import DenseKernel
 from mixmod.models._covariance.floors import collapses, floored, slivers
-from mixmod.models._covariance.low_rank_kernel import LowRankKernel
+from mixmod.models._covariance.low_rank_kernel import LowRankKernel, row_width
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.orientations import fit_common_axes, fit_equal_volumes, fit_proportional
 from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances
@@ -42,7 +42,8 @@ class Diagonal(Structure):
         return count_shape_parameters(self.name, n_components, len(self.columns))
 
     def _row_width(self, n_components: int) -> int:
-        return 4 * (len(self.columns) + n_components)
+        d = len(self.columns)
+        return row_width(4 * (d + n_components), n_components, d)
 
     def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         return LowRankKernel(parameters["means"], parameters["variances"], None, self.columns.mean)

@@ -14,7 +14,7 @@ from mixmod._core.component import Finding
 from mixmod._core.statistics import Parameters
 from mixmod._errors import check_integer
 from mixmod.models._covariance.floors import collapses
-from mixmod.models._covariance.low_rank_kernel import LowRankKernel
+from mixmod.models._covariance.low_rank_kernel import LowRankKernel, row_width
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances
 from mixmod.models._covariance.structure import Distances, Structure, standard_normal, transform_by_cluster
@@ -87,7 +87,8 @@ class Factors(Structure):
         return loadings + count_shape_parameters(self._noise, n_components, d)
 
     def _row_width(self, n_components: int) -> int:
-        return 2 * len(self.columns) + n_components * (self._rank + 1) ** 2
+        d = len(self.columns)
+        return row_width(2 * d + n_components * (self._rank + 1) ** 2, n_components, d)
 
     def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         return LowRankKernel(

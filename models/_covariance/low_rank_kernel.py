@@ -11,6 +11,11 @@ from mixmod.models._covariance.patterns import invert, patterns_of, per_row
 from mixmod.models._covariance.structure import MAGNIFICATION, Distances
 
 
+def row_width(usual: int, n_components: int, d: int) -> int:
+    """The width that sizes blocks. The stable form is rare, but holds K × d deviations for each row."""
+    return max(usual, n_components * d // 3)
+
+
 def _powers(batch: Batch, origin: Tensor) -> Tensor:
     """Cells minus an origin, zero where missing, and below them their squares.
 
