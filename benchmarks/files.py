@@ -16,7 +16,7 @@ import pandas as pd
 import rasterio
 
 from mixmod.io import open_raster, read_table
-from mixmod.io._table_writer import write_table
+from mixmod.io.tables._writer import write_table
 
 
 def compare(work: str, ours: Callable[[], Any], peer: str, theirs: Callable[[], Any]) -> list[Any]:

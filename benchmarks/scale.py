@@ -77,7 +77,7 @@ def seconds_per_pass(rows: object) -> tuple[float, int, int]:
 def main() -> None:
     from distributed import Client, LocalCluster
 
-    from mixmod._core.dask_table import distribute
+    from mixmod._core.data.dask_table import distribute
 
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", type=int, default=10_000_000)

@@ -25,8 +25,8 @@ from sklearn.metrics import balanced_accuracy_score
 from sklearn.model_selection import StratifiedGroupKFold
 
 from mixmod import Mixture
+from mixmod._core.errors import MixmodWarning
 from mixmod._core.times import as_numbers
-from mixmod._errors import MixmodWarning
 from mixmod.inference import EM
 from mixmod.io import Series, read_series
 from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT

@@ -1,20 +1,28 @@
-"""Algorithms, which work with any component through `Problem`, and estimators that fit many mixtures."""
+"""Algorithms, which work with any component through `Problem`."""
 
-from mixmod._core.algorithm import Algorithm, Result, State
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
-from mixmod.inference._bootstrap import bootstrap
+import sys
+from typing import TYPE_CHECKING
+
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import Algorithm, Result, State
+from mixmod._core.engine.assignment import FitFailure
+from mixmod._core.engine.draws import Aligner
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.specification import Specification
+from mixmod._core.front_door import on_first_use
 from mixmod.inference.aecm import AECM
 from mixmod.inference.cem import CEM
-from mixmod.inference.consensus import Consensus
 from mixmod.inference.em import EM
 from mixmod.inference.nuts import NUTS
 from mixmod.inference.online_em import OnlineEM
-from mixmod.inference.search import Search
 from mixmod.inference.sem import SEM
 from mixmod.inference.semisem import SemiSEM
 from mixmod.inference.splitting import Splitting
 from mixmod.inference.svi import SVI
+
+if TYPE_CHECKING:
+    from mixmod.estimators import Consensus, Search, bootstrap
 
 __all__ = [
     "AECM",
@@ -24,15 +32,22 @@ __all__ = [
     "SEM",
     "SVI",
     "Algorithm",
+    "Aligner",
     "Consensus",
     "Expectation",
+    "FitFailure",
     "Model",
     "OnlineEM",
     "Problem",
     "Result",
     "Search",
     "SemiSEM",
+    "Specification",
     "Splitting",
     "State",
     "bootstrap",
 ]
+
+# These estimators were released under this package, and two of them under modules of their own.
+__getattr__ = on_first_use(__name__, dict.fromkeys(("Consensus", "Search", "bootstrap"), "mixmod.estimators"))
+sys.modules[f"{__name__}.search"] = sys.modules[f"{__name__}.consensus"] = sys.modules[__name__]

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.algorithm import NUMERICAL_FAILURES, State
-from mixmod._core.component import Component
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
+from mixmod._core.contract.model import Model, held_by, joined_names, split_names
+from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, State
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.specification import Specification
 
 _GROWTH = 4.0  # How fast the longest allowed leap grows with success, and shrinks with failure.
 
@@ -30,7 +31,7 @@ def squarem(
     second = maximise(problem, first)
     if longest == 1:  # The first path from a start is too curved to follow.
         return State(expect(problem, second), {"longest": _GROWTH})
-    path = _Path(problem.component, state.model, first.model, second)
+    path = _Path(problem.specification, state.model, first.model, second)
     length = min(path.best_length(), longest)
     while length > 1.1 and (leap := path.at(length)) is None:
         length = (1 + length) / 2
@@ -48,9 +49,9 @@ def squarem(
 class _Path:
     """The parabola through three successive models. Positive parameters move on a log scale."""
 
-    def __init__(self, component: Component, *models: Model) -> None:
-        self.domains = component.domains()
-        self.units = component.units()
+    def __init__(self, specification: Specification, *models: Model) -> None:
+        self.domains = specification.domains()
+        self.units = specification.units()
         self.logged = {name for name, domain in self.domains.items() if domain is constraints.positive}
         start, first, second = (self._coordinates(model) for model in models)
         self.start = start
@@ -59,7 +60,8 @@ class _Path:
 
     def _coordinates(self, model: Model) -> dict[str | None, Tensor]:
         values: dict[str | None, Tensor] = {
-            name: value.log() if name in self.logged else value for name, value in model.parameters.items()
+            name: value.log() if name in self.logged else value
+            for name, value in joined_names(model.parameters, model.mixing).items()
         }
         return {None: model.weights, **values}
 
@@ -68,7 +70,9 @@ class _Path:
             value / self.units[name] if name in self.units and name not in self.logged else value
             for name, value in change.items()
         ]
-        return float(torch.cat([part.reshape(-1) for part in parts]).norm())
+        return float(
+            torch.cat([part.reshape(-1) for part in parts]).nan_to_num(0.0, torch.inf, -torch.inf).norm()
+        )
 
     def best_length(self) -> float:
         bend = self._norm(self.bend)
@@ -84,5 +88,11 @@ class _Path:
         parameters = {
             str(name): value.exp() if name in self.logged else value for name, value in point.items()
         }
-        inside = (bool(domain.check(parameters[name]).all()) for name, domain in self.domains.items())
-        return Model(weights / weights.sum(), parameters) if weights.min() >= 0 and all(inside) else None
+        # Clusters of a kind that lacks a parameter hold NaN for it, which is in no domain.
+        inside = (
+            bool(domain.check(parameters[name][held_by(self.start[name])]).all())
+            for name, domain in self.domains.items()
+        )
+        if weights.min() < 0 or not all(inside):
+            return None
+        return Model(weights / weights.sum(), *split_names(parameters))

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm, State
-from mixmod._core.component import Finding
-from mixmod._core.draws import Aligner, Draws, stack
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Problem
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, State
+from mixmod._core.engine.draws import Aligner, Draws, stack
+from mixmod._core.engine.problem import Problem
 
 # A move of one standard error is worth half a unit of log-likelihood. A step that gains a fiftieth
 # of that ends a refit, and so does a run long enough for all but a crawl towards a boundary.
@@ -33,10 +33,10 @@ class Resampler:
 
     def __call__(self, seed: int) -> Model | None:
         """One aligned replicate, or None if it failed or is more degenerate than the fit."""
-        data, rng = self.problem._data, np.random.default_rng(seed)
-        # A row of weight w stands for w rows, each with an exponential weight.
-        weights = rng.standard_gamma(1.0 if data.marks.weights is None else data.marks.weights, data.n_rows)
-        problem = replace(self.problem, _data=data.marked(replace(data.marks, weights=weights)), rng=rng)
+        rng, counts = np.random.default_rng(seed), self.problem.unit_weights
+        # A row of weight w stands for w rows, each with an exponential weight. A group has one.
+        weights = rng.standard_gamma(1.0 if counts is None else counts, self.problem.n_units)
+        problem = replace(self.problem.reweighted(weights), rng=rng)
         try:
             state = self._climb(problem)
             is_sound = count_faults(problem.diagnose(state.expectation)) <= self._faults
@@ -46,7 +46,7 @@ class Resampler:
 
     def _climb(self, problem: Problem) -> State:
         state = self.algorithm.init(problem, self.model)
-        for done in range(_SHORT_RUNS * self.algorithm._short_run):
+        for done in range(_SHORT_RUNS * self.algorithm.trial_steps):
             before, state = state.objective, self.algorithm.step(problem, state)
             self.n_steps += 1
             if done and state.objective - before < _LEAST_GAIN:  # The first step is never accelerated.

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
-from mixmod._core.component import Finding
-from mixmod._core.draws import Aligner, average, check_room, stack
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
-from mixmod._errors import check_integer, listing
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
+from mixmod._core.engine.draws import Aligner, average, check_room, stack
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import check_integer, listing
 from mixmod.inference._resampling import Resampler, collect, count_faults
 from mixmod.inference.em import EM
 
@@ -66,7 +67,6 @@ class StochasticEM(Algorithm):
         start = EM(tol=1e-5, max_iter=50).solve(problem).state
         check_room(start.model, self.n_iter + self._draw_limits[1], "lower n_iter and n_draws, or use EM")
         result = self.run(problem, start.model)
-        problem._monitor.model = result.state.model
         shortfall = start.objective - result.state.objective
         # One point of a chain lies up to about this far below the maximum, and an average much less.
         if shortfall > 2 + problem.component.n_parameters(start.model.parameters) / 2:
@@ -87,11 +87,11 @@ class StochasticEM(Algorithm):
             history.append(state.objective)
             if len(history) > self.burn_in:
                 kept.append(state.model)
-            problem._monitor.iteration(type(self).__name__, state.model, history, length)
+            problem.report(type(self).__name__, state.model, history, length)
         # The chain may have left its start for a better mode, so its own best point is the reference.
         reference = Aligner(problem, model)(kept[int(np.argmax(history[self.burn_in :]))])
         chain = stack(list(map(Aligner(problem, reference), kept)))
-        estimate = problem.expect(average(problem.component, chain))
+        estimate = problem.expect(average(problem.specification, chain))
         findings = problem.diagnose(estimate)
         if starved := state.memory["starved"]:
             message = (
@@ -117,12 +117,12 @@ class StochasticEM(Algorithm):
         # A chain can lose a rare level for good, and no refit could leave a probability of zero.
         # A tenth of the way back to the EM fit, they can.
         estimate = result.state.model
-        origin = average(problem.component, stack([estimate] * 9 + [Aligner(problem, estimate)(start)]))
+        origin = average(problem.specification, stack([estimate] * 9 + [Aligner(problem, estimate)(start)]))
         resample, replicates = Resampler(problem, EM(), origin), []
         fewest, most = self._draw_limits
         for done, seed in enumerate(problem.rng.integers(2**63, size=most).tolist(), 1):
+            problem.announce(f"refit {done}", done, most, estimate)
             replicates.append(resample(seed))
-            problem._monitor.progress.update(f"refit {done}", done, most)
             if done >= fewest and resample.n_steps >= len(result.history):
                 break
         draws, findings = collect(replicates)
@@ -133,7 +133,7 @@ class StochasticEM(Algorithm):
 def _faults(problem: Problem, expectation: Expectation, model: Model) -> int:
     """The clusters that these statistics leave empty, or collapsed at ``model``."""
     findings = problem.component.diagnose(model.parameters, expectation.statistics)
-    return len(problem._empty_clusters(expectation)) + count_faults(findings)
+    return len(problem.empty_clusters(expectation)) + count_faults(findings)
 
 
 def _is_climbing(objectives: list[float]) -> bool:

@@ -1,7 +1,10 @@
 """Alternating expectation-conditional maximisation."""
 
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
+from dataclasses import replace
+
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
 from mixmod.inference.em import EM
 
 
@@ -19,5 +22,5 @@ class AECM(EM):
         model = problem.maximise(expectation)
         for cycle in problem.component.cycles()[1:]:
             updated = problem.maximise(problem.expect(model, cycle=cycle))
-            model = Model(model.weights, updated.parameters)
+            model = replace(model, parameters=updated.parameters)
         return model

@@ -1,8 +1,8 @@
 """Classification EM."""
 
-from mixmod._core.algorithm import Algorithm, State
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Problem
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import Algorithm, State
+from mixmod._core.engine.problem import Problem
 
 
 class CEM(Algorithm):

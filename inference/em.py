@@ -1,8 +1,25 @@
-"""Expectation-maximisation."""
+"""Expectation-maximisation.
 
-from mixmod._core.algorithm import Algorithm, State
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
+The log-likelihood of rows xᵢ with weights wᵢ is
+
+    L = Σᵢ wᵢ log Σₖ πₖ fₖ(xᵢ).
+
+The sum inside the logarithm makes it hard to maximise, so EM alternates two easy steps.
+
+    E-step   rᵢₖ = πₖ fₖ(xᵢ) / Σⱼ πⱼ fⱼ(xᵢ)     the probability that row i is from cluster k
+    M-step   πₖ  = Σᵢ wᵢ rᵢₖ / Σᵢ wᵢ             each cluster's share of the rows
+             θₖ  = argmax Σᵢ wᵢ rᵢₖ log fₖ(xᵢ)   a weighted fit of each cluster to its rows
+
+By Jensen's inequality, L ≥ Σᵢ wᵢ Σₖ rᵢₖ log(πₖ fₖ(xᵢ) / rᵢₖ) for any r. The E-step makes the two sides
+equal and the M-step raises the right one, so L never falls. With priors, log p(θ) is added to both.
+
+`Problem.expect` is the E-step. It keeps only the sums over rows that the M-step, `Problem.maximise`, needs.
+"""
+
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import Algorithm, State
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
 from mixmod.inference._acceleration import squarem
 
 
@@ -37,8 +54,8 @@ class EM(Algorithm):
         """An M-step, then the E-step at its result, which also gives the new likelihood."""
         if self.accelerate:
             return squarem(problem, state, self._expect, self._maximise)
-        model = self._maximise(problem, state.expectation)
-        return State(self._expect(problem, model))
+        model = self._maximise(problem, state.expectation)  # π and θ, from r
+        return State(self._expect(problem, model))  # r and L, from π and θ
 
     def _expect(self, problem: Problem, model: Model) -> Expectation:
         return problem.expect(model)
@@ -47,5 +64,5 @@ class EM(Algorithm):
         return problem.maximise(expectation)
 
     @property
-    def _short_run(self) -> int:
+    def trial_steps(self) -> int:
         return 6 if self.accelerate else 20

@@ -9,13 +9,22 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from mixmod._core.algorithm import Result, State
-from mixmod._core.draws import Draws
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Problem
-from mixmod._errors import check_integer, check_number
-from mixmod.inference._bayesian import Bayesian, Target, differentiable, private_pyro, standard_normal
-from mixmod.inference._convergence import chain_diagnostics
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import Result, State
+from mixmod._core.engine.draws import Draws
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import check_integer, check_number
+from mixmod.inference._bayes.base import (
+    Bayesian,
+    Target,
+    differentiable,
+    draws_at,
+    posterior_result,
+    private_pyro,
+    standard_normal,
+    target_near,
+)
+from mixmod.inference._bayes.diagnostics import chain_diagnostics
 
 _MOST_R_HAT = 1.05
 _LEAST_EFFECTIVE_DRAWS = 100
@@ -75,7 +84,7 @@ class NUTS(Bayesian):
         """Chains scattered about the posterior's mode nearest ``model``, by default an EM fit."""
         from pyro.infer.mcmc import NUTS as Kernel
 
-        target = self._target(problem, model)
+        target = target_near(problem, model, self.priors)
         density = target.frame.whitened(target.density)
         kernels, positions = [], []
         with private_pyro(problem.rng):
@@ -122,12 +131,12 @@ class NUTS(Bayesian):
             if done >= self.n_warmup:
                 kept.append(torch.stack(state.memory["positions"]))
             # An interrupted run keeps the EM fit, which is a better estimate than any one draw.
-            problem._monitor.iteration("NUTS", model, history, n_steps)
-        draws = self._draws(problem, state.memory["target"], torch.stack(kept, 1).flatten(0, 1))
+            problem.report("NUTS", model, history, n_steps)
+        draws = draws_at(problem, state.memory["target"], torch.stack(kept, 1).flatten(0, 1))
         r_hat, ess = chain_diagnostics(draws, self.n_chains)
         divergences = sum(len(kernel.diagnostics()["divergences"]) for kernel in state.memory["kernels"])
         doubts = _doubts(r_hat, ess, divergences, self.n_chains * self.n_draws)
-        return self._result(
+        return posterior_result(
             problem, draws, history, doubts, r_hat_=r_hat, ess_=ess, n_divergences_=divergences
         )
 

@@ -1,13 +1,11 @@
 """EM that learns from one batch of rows at a time."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from mixmod._core.algorithm import Algorithm, Result, State
-from mixmod._core.problem import Expectation, Problem
-from mixmod._core.statistics import add, scale
-from mixmod._errors import check_integer, check_number
+from mixmod._core.engine.algorithm import Algorithm, Result, State
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import check_integer, check_number
 from mixmod.inference.em import EM
 
 
@@ -20,7 +18,7 @@ class OnlineEM(Algorithm):
     Args:
         tol: stop when an iteration changes the log-likelihood by less than this share of it.
         max_iter: the most visits to the whole data.
-        batch_size: the rows in each batch of `Mixture.fit`.
+        batch_size: the rows, or groups, in each batch of `Mixture.fit`.
         decay: from 0.5 to 1. A batch that is a share s of all rows so far replaces s to this power
             of the running statistics. One weighs all rows alike, and less forgets early ones faster.
     """
@@ -38,54 +36,42 @@ class OnlineEM(Algorithm):
         super().check(problem)
         check_integer("batch_size", self.batch_size)
         check_number("decay", self.decay, 0.5, 1.0)
-        if problem._links is not None:
+        if problem.has_constraints:
             raise ValueError(
                 "OnlineEM sees one batch at a time, but constraints tie rows across batches; use EM"
             )
-        if not problem._data.is_local:
+        if not problem.is_local:
             raise ValueError("OnlineEM visits batches in turn, which leaves Dask workers idle; use EM")
 
     def solve(self, problem: Problem) -> Result:
         """Start from the best short EM run on a sample."""
-        return self.run(problem, EM()._promising(problem)[0])
+        return self.run(problem, EM().promising(problem)[0])
 
     def step(self, problem: Problem, state: State) -> State:
         """One visit to all rows."""
-        data = problem._data
-        n_batches = -(-data.n_rows // self.batch_size)
+        n_batches = -(-problem.n_units // self.batch_size)
         # Each batch takes one row from every stretch of the data, so that sorted data do no harm.
-        stretches = np.arange(0, data.n_rows, n_batches)
+        stretches = np.arange(0, problem.n_units, n_batches)
         turns = problem.rng.integers(n_batches, size=len(stretches))
         # What is known at first counts as one batch.
         seen = state.memory.get("seen", problem.total_weight / n_batches)
-        running, total = _scaled(state.expectation, seen / problem.total_weight), None
+        running, total = state.expectation * (seen / problem.total_weight), None
         model = problem.maximise(running)
         for index in range(n_batches):
             rows = stretches + (turns + index) % n_batches
-            batch = problem._on(data.take(rows[rows < data.n_rows]))
+            batch = problem.take(rows[rows < problem.n_units])
             if batch.total_weight > 0:
                 latest = batch.expect(model)
-                total = latest if total is None else _sum(total, latest)
-                running = self._blend(running, latest)
+                total = latest if total is None else total + latest
+                running = blend(running, latest, self.decay)
                 model = problem.maximise(running)
         assert total is not None
         return State(problem.expect(problem.maximise(total)), {"seen": seen + problem.total_weight})
 
-    def _blend(self, running: Expectation, latest: Expectation) -> Expectation:
-        """The running statistics after one more batch, scaled to the weight of all rows so far."""
-        before, added = float(running.counts.sum()), float(latest.counts.sum())
-        total = before + added
-        share = (added / total) ** self.decay
-        return _sum(_scaled(running, (1 - share) * total / before), _scaled(latest, share * total / added))
 
-
-def _scaled(expectation: Expectation, factor: float) -> Expectation:
-    return replace(
-        expectation, counts=expectation.counts * factor, statistics=scale(expectation.statistics, factor)
-    )
-
-
-def _sum(earlier: Expectation, later: Expectation) -> Expectation:
-    return replace(
-        later, counts=earlier.counts + later.counts, statistics=add(earlier.statistics, later.statistics)
-    )
+def blend(running: Expectation, latest: Expectation, decay: float) -> Expectation:
+    """The running statistics after one more batch, scaled to the weight of all rows so far."""
+    before, added = float(running.counts.sum()), float(latest.counts.sum())
+    total = before + added
+    share = (added / total) ** decay
+    return running * ((1 - share) * total / before) + latest * (share * total / added)

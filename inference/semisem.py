@@ -1,7 +1,8 @@
 """Semi-stochastic EM."""
 
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
 from mixmod.inference._stochastic import StochasticEM
 
 

@@ -7,17 +7,16 @@ from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
-from mixmod._core.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
-from mixmod._core.component import Finding
-from mixmod._core.data import Data, Marks
-from mixmod._core.points import pick
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Problem
-from mixmod._errors import check_integer, check_number, listing
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
+from mixmod._core.engine.points import pick
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import check_integer, check_number, listing
 from mixmod.inference._default import default_algorithm
-from mixmod.inference._goodness_of_fit import LEAST_ROWS, Examiner, Verdict
-from mixmod.inference._split_record import Round, tables
-from mixmod.inference._surgery import merged, splits
+from mixmod.inference._splitting.goodness_of_fit import LEAST_ROWS, Examiner, Verdict
+from mixmod.inference._splitting.record import Round, tables
+from mixmod.inference._splitting.split_and_merge import merged, splits
 
 _PUBLISHED_PARAMETERS = 4
 _TRIAL_TOL, _TRIAL_ITERATIONS = 1e-4, 30
@@ -127,7 +126,7 @@ class Splitting(Algorithm):
             check_integer("subsample", self.subsample, max(20, problem.n_components))
         check_integer("max_components", self.max_components, problem.n_components)
         check_integer("max_bins", self.max_bins, 2)
-        if problem._known is not None or problem._links is not None:
+        if problem.named_clusters or problem.has_constraints:
             raise ValueError(
                 "Splitting renumbers clusters and tests rows one by one, so it cannot keep to labels or "
                 "constraints; leave them out, or set n_components and use EM"
@@ -149,7 +148,7 @@ class Splitting(Algorithm):
         """
         trial = self._trial(problem)
         sample = self._subsample(problem)
-        fit = trial.run(sample, trial._promising(problem)[0] if model is None else model)
+        fit = trial.run(sample, trial.promising(problem)[0] if model is None else model)
         corrected = self.rule == "corrected"
         fitted = 0 if corrected else _PUBLISHED_PARAMETERS
         examiner = Examiner(sample, 1 - self.confidence, corrected, fitted, self.max_bins)
@@ -243,7 +242,7 @@ class Splitting(Algorithm):
         while state.memory["stop_reason"] is None:
             state = self.step(problem, state)
             history = [done.verdict.log_likelihood for done in state.memory["search"].rounds]
-            problem._monitor.iteration(f"Splitting, {len(state.model)} clusters,", state.model, history)
+            problem.report(f"Splitting, {len(state.model)} clusters,", state.model, history)
         search, reason = state.memory["search"], state.memory["stop_reason"]
         extras: dict[str, Any] = {
             **search.fit.extras,
@@ -288,17 +287,16 @@ class Splitting(Algorithm):
 
     def _subsample(self, problem: Problem) -> Problem:
         """Rows drawn without replacement, a row of weight w standing for w rows."""
-        data, size = problem._data, self.subsample
+        size, weights = self.subsample, problem.unit_weights
         if size is None or problem.total_weight <= size:
             return problem
-        weights = data.marks.weights
-        if weights is None:
-            return problem._on(data.take(np.sort(problem.rng.choice(data.n_rows, size, replace=False))))
+        if weights is None or problem.has_groups:
+            count = max(1, round(problem.n_units * size / problem.total_weight))
+            return problem.take(np.sort(problem.rng.choice(problem.n_units, count, replace=False)))
         population = int(problem.total_weight)
         drawn = pick(weights, (problem.rng.choice(population, size, replace=False) + 0.5) / population)
         rows, copies = np.unique(drawn, return_counts=True)
-        taken = data.take(rows)
-        return problem._on(Data(taken.read, len(rows), Marks(copies.astype(float)), taken.layout))
+        return problem.take(rows).reweighted(copies.astype(float))
 
 
 def _attempt(algorithm: Algorithm, problem: Problem, start: Model) -> Result | None:

@@ -8,12 +8,22 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
-from mixmod._core.algorithm import Result, State
-from mixmod._core.posterior import Model
-from mixmod._core.problem import Expectation, Problem
-from mixmod._errors import check_integer, check_number
-from mixmod.inference._bayesian import Bayesian, Target, differentiable, private_pyro, standard_normal
-from mixmod.inference._laplace import Density
+from mixmod._core.contract.model import Model
+from mixmod._core.engine.algorithm import Result, State
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import check_integer, check_number
+from mixmod.inference._bayes.base import (
+    Bayesian,
+    Target,
+    differentiable,
+    draws_at,
+    posterior_result,
+    private_pyro,
+    standard_normal,
+    target_near,
+)
+from mixmod.inference._bayes.laplace import Density
 
 _AUTO_BATCH_SIZE = 2048
 _MOST_DRIFT = 0.5  # In posterior deviations, between the third and the last quarter of the steps.
@@ -78,7 +88,7 @@ class SVI(Bayesian):
         check_number("learning_rate", self.learning_rate, 1e-6, 1)
         if self.batch_size not in ("auto", None):
             size = check_integer("batch_size", self.batch_size)
-            if problem._links is not None and size < problem._data.n_rows:
+            if problem.has_constraints and size < problem.n_units:
                 raise ValueError(
                     "constraints tie rows together, so SVI cannot split them into minibatches; "
                     "leave batch_size at 'auto'"
@@ -87,7 +97,7 @@ class SVI(Bayesian):
 
     def init(self, problem: Problem, model: Model | None = None) -> State:
         """The Laplace approximation at the posterior's mode nearest ``model``, by default an EM fit."""
-        target = self._target(problem, model)
+        target = target_near(problem, model, self.priors)
         origin = torch.zeros_like(target.frame.mode)
         guide = _Guide(*(zeros.requires_grad_() for zeros in (origin.clone(), origin.clone(), origin.diag())))
         at_mode = target.frame.whitened(target.density)(origin)
@@ -122,9 +132,9 @@ class SVI(Bayesian):
         from the mode, where the value and the slope on all rows are known (a control variate).
         """
         size = _AUTO_BATCH_SIZE if isinstance(self.batch_size, str) else self.batch_size
-        if size is None or size >= problem._data.n_rows or problem._links is not None:
+        if size is None or size >= problem.n_units or problem.has_constraints:
             return target.frame.whitened(target.density)
-        rough = target.frame.whitened(target.sample.on_minibatch(min(size, target.sample.data.n_rows)))
+        rough = target.frame.whitened(target.sample.on_minibatch(min(size, target.sample.problem.n_units)))
         rough_peak, rough_slope = rough(torch.zeros_like(slope))
 
         def corrected(position: Tensor) -> tuple[float, Tensor]:
@@ -145,13 +155,13 @@ class SVI(Bayesian):
             if remaining < 2 * quarter:
                 for total, part in zip(last if remaining < quarter else third, guide, strict=True):
                     total.add_(part.detach(), alpha=1 / quarter)
-            problem._monitor.iteration("SVI", state.model, history, self.n_steps)
+            problem.report("SVI", state.model, history, self.n_steps)
         mean = _Guide(*((one + other) / 2 for one, other in zip(third, last, strict=True)))
         # Opposite pairs of draws cancel most of the noise in their mean.
         noise = standard_normal(problem.rng, mean.centre, (self.n_draws + 1) // 2)
         positions = mean.centre + torch.cat([noise, -noise])[: self.n_draws] @ mean.root().T
         doubts = self._doubts(third, last, np.array(history[-2 * quarter :]), state.memory["failures"])
-        return self._result(problem, self._draws(problem, target, positions), history, doubts)
+        return posterior_result(problem, draws_at(problem, target, positions), history, doubts)
 
     def _doubts(self, third: _Guide, last: _Guide, bounds: np.ndarray, failures: int) -> list[str]:
         """Reasons not to trust the guide, given its averages and bounds over the last two quarters."""

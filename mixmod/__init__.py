@@ -1,35 +1,42 @@
-"""Mixture models on PyTorch and Pyro: any component, one container, any algorithm.
+"""Mixture models on PyTorch and Pyro: any component, any mixing, any algorithm.
 
-The public API is the names in ``__all__`` of this package and of ``models``, ``inference``,
-``io``, ``images``, ``plot``, ``datasets`` and ``testing``. Everything else is private.
+The public API is the names in ``__all__`` of this package and of its packages whose names have no
+leading underscore. Everything else is private.
 """
 
+import os
 from importlib import import_module as _import_module
 from pathlib import Path as _Path
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from mixmod._constraints import Constraints
-    from mixmod._core.batch import Batch
-    from mixmod._core.columns import Columns
-    from mixmod._core.component import Component, Finding, Prior, Scores
-    from mixmod._errors import ConvergenceWarning, MixmodWarning
-    from mixmod._mixture import Mixture
-    from mixmod._model_file import load
+from mixmod._core.front_door import on_first_use as _on_first_use
+from mixmod._core.version import __version__ as __version__
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from mixmod._core.contract.batch import Batch
+    from mixmod._core.contract.columns import Columns
+    from mixmod._core.contract.component import Component, Finding, Scores
+    from mixmod._core.contract.mixing import Mixing
+    from mixmod._core.contract.priors import Prior
+    from mixmod._core.engine.constraints import Constraints
+    from mixmod._core.errors import ConvergenceWarning, MixmodWarning
+    from mixmod.estimators import Consensus, Mixture, Search, bootstrap
 
 __all__ = [
     "Batch",
     "Columns",
     "Component",
+    "Consensus",
     "Constraints",
     "ConvergenceWarning",
     "Finding",
+    "Mixing",
     "MixmodWarning",
     "Mixture",
     "Prior",
     "Scores",
+    "Search",
+    "bootstrap",
     "load",
 ]
 
@@ -38,30 +45,46 @@ _root = _Path(__file__).resolve().parent.parent
 if (_root / "pyproject.toml").is_file() and (_root / "inference" / "em.py").is_file():
     __path__.append(str(_root))
 
-# Names load on first use, so that `mixmod --help` does not wait for PyTorch.
+_PACKAGES = (
+    "datasets",
+    "estimators",
+    "images",
+    "inference",
+    "io",
+    "models",
+    "plot",
+    "report",
+    "series",
+    "testing",
+)
 _HOMES = {
-    "Batch": "_core.batch",
-    "Columns": "_core.columns",
-    "Component": "_core.component",
-    "Constraints": "_constraints",
-    "ConvergenceWarning": "_errors",
-    "Finding": "_core.component",
-    "MixmodWarning": "_errors",
-    "Mixture": "_mixture",
-    "Prior": "_core.component",
-    "Scores": "_core.component",
-    "load": "_model_file",
+    "Batch": "mixmod._core.contract.batch",
+    "Columns": "mixmod._core.contract.columns",
+    "Constraints": "mixmod._core.engine.constraints",
+    "Mixing": "mixmod._core.contract.mixing",
+    "Prior": "mixmod._core.contract.priors",
+    **dict.fromkeys(("Component", "Finding", "Scores"), "mixmod._core.contract.component"),
+    **dict.fromkeys(("ConvergenceWarning", "MixmodWarning"), "mixmod._core.errors"),
+    **dict.fromkeys(("Consensus", "Mixture", "Search", "bootstrap"), "mixmod.estimators"),
+    **{name: f"mixmod.{name}" for name in _PACKAGES},
 }
-_SUBPACKAGES = ("datasets", "images", "inference", "io", "models", "plot", "testing")
+__getattr__ = _on_first_use(__name__, _HOMES)
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(_import_module(f"mixmod.{_HOMES[name]}"), name)
-    if name in _SUBPACKAGES:
-        return _import_module(f"mixmod.{name}")
-    raise AttributeError(f"module 'mixmod' has no attribute {name!r}")
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a model written by ``save`` or by ``mixmod fit``, in this or any earlier release.
+
+    Loading runs no code from the file and imports nothing that it names. If the model uses a class of
+    your own, define or import that class first.
+
+    Raises:
+        ValueError: the file is damaged, foreign, too large, or from a newer release.
+    """
+    # These define the built-in classes, which is what lets a file choose among them.
+    for package in ("models", "inference", "estimators", "images"):
+        _import_module(f"mixmod.{package}")
+    return _import_module("mixmod._storage.model_file").read(path)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_SUBPACKAGES, "__version__"]
+    return [*__all__, *_PACKAGES, "__version__"]

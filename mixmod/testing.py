@@ -12,12 +12,12 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from mixmod import inference
-from mixmod._core.component import Component
-from mixmod._core.table import as_table
-from mixmod._errors import MixmodWarning
-from mixmod._mixture import Mixture
-from mixmod._model_file import load
+from mixmod import inference, load
+from mixmod._core.contract.component import Component
+from mixmod._core.data.table import as_table
+from mixmod._core.errors import MixmodWarning
+from mixmod.estimators._mixture import Mixture
+from mixmod.estimators._state import fit_of
 from mixmod.inference._default import default_algorithm
 
 __all__ = ["check_component"]
@@ -118,15 +118,15 @@ class _Suite:
 
     def density(self, rows: Any) -> None:
         fit = self.mixture(init=self.partition).fit(rows)
-        batch = fit._rows(as_table(rows)).whole()
-        for name, value in fit._model.parameters.items():
+        batch = fit_of(fit).rows(as_table(rows)).whole()
+        for name, value in fit.model_.parameters.items():
             _require(
                 len(value) == fit.n_components_, f"the parameter {name!r} lacks a first axis of clusters"
             )
-        log_density = fit.component_.scorer(fit._model.parameters)(batch).log_density.numpy()
+        log_density = fit.component_.scorer(fit.model_.parameters)(batch).log_density.numpy()
         complete = ~batch.values.isnan().any(1)
         if complete.any():
-            direct = fit.component_.log_density(fit._model.parameters, batch.values[complete])
+            direct = fit.component_.log_density(fit.model_.parameters, batch.values[complete])
             assert_allclose(
                 direct, log_density[complete], 1e-9, 1e-9, err_msg="log_density and scorer differ"
             )
@@ -214,7 +214,7 @@ class _Suite:
         for rows in (sample, self.with_gaps(sample)):
             fit = self.mixture(self.algorithm(tol=1e-5, max_iter=50), init=labels).fit(rows, labels=known)
             problem = fit.prepare(rows, labels=known)
-            gain = 2 * (problem.expect(fit._model).objective - problem.expect(self.truth._model).objective)
+            gain = 2 * (problem.expect(fit.model_).objective - problem.expect(self.truth.model_).objective)
             most = stats.chi2.isf(_SURPRISE, fit.n_parameters_)
             _require(
                 -0.1 < gain < most, f"twice the gain over the truth is {gain:.1f}, not from 0 to {most:.1f}"

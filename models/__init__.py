@@ -1,8 +1,10 @@
 """Component distributions. Each describes all K clusters, and works with any algorithm."""
 
+from typing import TYPE_CHECKING
+
+from mixmod._core.front_door import on_first_use
 from mixmod.models._covariance.block_diagonal import BlockDiagonal
 from mixmod.models._covariance.factors import Factors
-from mixmod.models._process_curves import Curves, process_curves
 from mixmod.models.categorical import Categorical
 from mixmod.models.factor_analyser import FactorAnalyser
 from mixmod.models.from_distribution import FromDistribution
@@ -13,6 +15,9 @@ from mixmod.models.poisson import Poisson
 from mixmod.models.product import Product
 from mixmod.models.spatial_median import SpatialMedian
 from mixmod.models.student_t import StudentT
+
+if TYPE_CHECKING:
+    from mixmod.series import Curves, process_curves
 
 __all__ = [
     "BlockDiagonal",
@@ -30,3 +35,6 @@ __all__ = [
     "StudentT",
     "process_curves",
 ]
+
+# These were released under this package.
+__getattr__ = on_first_use(__name__, dict.fromkeys(("Curves", "process_curves"), "mixmod.series"))

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from mixmod._core.component import Finding
-from mixmod._errors import listing
+from mixmod._core.contract.component import Finding
+from mixmod._core.errors import listing
 
 
 def blurred(weights: Tensor) -> Tensor:

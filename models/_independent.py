@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mixmod._core.batch import Batch
-from mixmod._core.component import Component, Scores
-from mixmod._core.statistics import Parameters, Statistics
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.component import Component, Scores
+from mixmod._core.contract.statistics import Parameters, Statistics
 
 
 class Terms(NamedTuple):

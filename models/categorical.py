@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.distributions import Dirichlet, constraints
 from torch.nn.functional import pad
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Ability, Finding, Prior, Scores
-from mixmod._core.statistics import Parameters, Statistics
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Ability, Finding, Scores
+from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod.models._independent import Independent, Terms, ratio
 
 _FLOOR = 1e-12  # No probability is zero, so that no new row is impossible.

@@ -13,13 +13,13 @@ from scipy.stats import rankdata
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Ability, Component, Finding
-from mixmod._core.gradient import ascend
-from mixmod._core.statistics import Parameters, Statistics
-from mixmod.models._distribution_form import Form, edges
-from mixmod.models._distribution_start import likeliest_moments
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Ability, Component, Finding
+from mixmod._core.contract.gradient import ascend
+from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.models._distribution.form import Form, edges
+from mixmod.models._distribution.start import likeliest_moments
 from mixmod.models._edges import blurred, collapse_findings
 
 _TURN = 2 * math.pi

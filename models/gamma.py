@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal, constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.component import Component, Finding, Prior
-from mixmod._core.statistics import Parameters, Statistics
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.component import Component, Finding
+from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod.models._edges import collapse_findings
 from mixmod.models._independent import Independent, Terms, moved, ratio
 

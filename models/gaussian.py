@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.batch import Batch
-from mixmod._core.component import Scores
-from mixmod._core.statistics import Parameters, Statistics
-from mixmod.models._covariance.structure import Structure
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.component import Scores
+from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.models._covariance.structure import Covariance
 from mixmod.models._elliptical import Elliptical
 
 
@@ -28,11 +28,11 @@ class Gaussian(Elliptical):
         >>> Mixture(Gaussian("VEV"), n_components=3).fit(X)
     """
 
-    def __init__(self, covariance: str | Structure = "VVV") -> None:
+    def __init__(self, covariance: str | Covariance = "VVV") -> None:
         self.covariance = covariance
 
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        kernel = self._structure._kernel(parameters)
+        kernel = self._structure.kernel(parameters)
 
         def score(batch: Batch) -> Scores:
             distances = kernel(batch)
@@ -49,7 +49,7 @@ class Gaussian(Elliptical):
         return torch.special.ndtr(self._standardised(parameters, x))
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
-        return [(self.columns.names, f"Gaussian, {self._structure._label()}")]
+        return [(self.columns.names, f"Gaussian, {self._structure.label()}")]
 
     def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
         return self._profile(parameters, "sd")

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal, Normal, constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Ability, Component, Finding, Prior, Scores
-from mixmod._core.posterior import one_hot
-from mixmod._core.statistics import Parameters, Statistics, add
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.statistics import Parameters, Statistics, add
+from mixmod._core.engine.responsibilities import one_hot
+from mixmod._core.errors import listing
 from mixmod._core.times import are_dates, as_numbers, spell
-from mixmod._errors import listing
 from mixmod.models._covariance.structure import standard_normal
-from mixmod.models._process_band import Band, Process
-from mixmod.models._process_basis import Splines
-from mixmod.models._process_layout import column_plan, make_bands
-from mixmod.models._process_stacks import Stack, Stacks, stack_rows
+from mixmod.models._process.band import Band, Process
+from mixmod.models._process.basis import Splines
+from mixmod.models._process.layout import column_plan, make_bands
+from mixmod.models._process.stacks import Stack, Stacks, stack_rows
 
 _KEPT_NUMBERS = 2**23  # A block keeps this much of its factors for the statistics, and redoes the rest.
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, LogNormal, constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Component, Prior
-from mixmod._core.statistics import Parameters, Statistics
-from mixmod._errors import listing
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Component
+from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.errors import listing
 from mixmod.models._edges import blurred
 from mixmod.models._independent import Independent, Terms, moved, ratio
 

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Ability, Component, Finding, Prior, Scores, positions_of
-from mixmod._core.statistics import Parameters, Statistics
-from mixmod._errors import listing
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns, positions_of
+from mixmod._core.contract.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.errors import listing
 
 T = TypeVar("T")
 
@@ -298,11 +299,9 @@ class Product(Component):
 
         return self._side_by_side(columns)
 
-    def _covariance_blocks(self, parameters: Parameters) -> list[tuple[tuple[Any, ...], Tensor]]:
+    def covariance_blocks(self, parameters: Parameters) -> list[tuple[tuple[Any, ...], Tensor]]:
         return [
-            each
-            for block in self._bound
-            for each in block.component._covariance_blocks(block.own(parameters))
+            each for block in self._bound for each in block.component.covariance_blocks(block.own(parameters))
         ]
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:

@@ -10,11 +10,11 @@ from scipy.stats import geninvgauss
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.statistics import Parameters, Rows, Statistics
 from mixmod._core.persistent import Persistent
-from mixmod._core.statistics import Parameters, Rows, Statistics
 
 _RELAXATION = 1.5  # Any factor below 2 still descends.
 _MOST_STEPS = 100

@@ -9,12 +9,12 @@ from scipy import special
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Scores
-from mixmod._core.statistics import Parameters, Statistics
-from mixmod._errors import check_number
-from mixmod.models._covariance.structure import Structure
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Scores
+from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.errors import check_number
+from mixmod.models._covariance.structure import Covariance
 from mixmod.models._elliptical import Elliptical
 
 DF_RANGE = (1.0, 200.0)
@@ -37,7 +37,7 @@ class StudentT(Elliptical):
         >>> Mixture(StudentT(Factors(2), df="shared"), n_components=3).fit(X)
     """
 
-    def __init__(self, covariance: str | Structure = "VVV", df: str | float = "free") -> None:
+    def __init__(self, covariance: str | Covariance = "VVV", df: str | float = "free") -> None:
         self.covariance = covariance
         self.df = df
 
@@ -60,7 +60,7 @@ class StudentT(Elliptical):
         return {**super().start(batch, weights), "df": weights.new_full(weights.shape[1:], df)}
 
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        kernel = self._structure._kernel(parameters)
+        kernel = self._structure.kernel(parameters)
         d, exact_df = len(self.columns), parameters["df"][:, None]
         half_sizes = torch.arange(d + 1).to(exact_df) / 2
         # (K, d + 1): the normalising constant for each number of observed cells.
@@ -113,7 +113,7 @@ class StudentT(Elliptical):
     ) -> Tensor:
         shape = rate = parameters["df"][labels] / 2
         if given is not None:
-            squared = self._structure._kernel(parameters)(given).squared
+            squared = self._structure.kernel(parameters)(given).squared
             shape = shape + _observed_counts(given) / 2
             rate = rate + squared.gather(0, labels[None])[0] / 2
         precisions = torch.as_tensor(rng.standard_gamma(shape.cpu().numpy())).to(rate) / rate
@@ -124,7 +124,7 @@ class StudentT(Elliptical):
         return torch.as_tensor(special.stdtr(parameters["df"][:, None].cpu().numpy(), standardised)).to(x)
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
-        return [(self.columns.names, f"Student t, {self._structure._label()}, df {self.df}")]
+        return [(self.columns.names, f"Student t, {self._structure.label()}, df {self.df}")]
 
     def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
         return {**self._profile(parameters, "scale"), (None, "df"): parameters["df"]}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mixmod._core.table import SEND_TO_CLUSTER
+from mixmod._core.data.table import SEND_TO_CLUSTER
 
 _PATIENCE = 10  # Seconds to wait for the scheduler, and again for a first worker.
 

@@ -13,8 +13,8 @@ from mixmod._cli._opening import open_job
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._results import write_results
 from mixmod._cli._terminal import Terminal
-from mixmod._layout import Grid, Summary, cluster_labels, counted
-from mixmod._summary import describe
+from mixmod._describe.layout import Grid, Summary, cluster_labels, counted
+from mixmod.estimators._base import describe
 from mixmod.images import ImageMixture
 from mixmod.inference import Consensus, Search
 from mixmod.io import Raster

@@ -9,7 +9,7 @@ from mixmod._cli._values import choice, plain
 from mixmod.io import Series
 from mixmod.models._covariance.eigen import ALIASES, DENSE, DIAGONAL
 from mixmod.models._covariance.factors import FACTOR_STRUCTURES
-from mixmod.models._process_kernels import KERNELS
+from mixmod.models._process.kernels import KERNELS
 from mixmod.models.poisson import _STRUCTURES as POISSON_STRUCTURES
 
 _BLOCKS = ("block-diagonal", "block-diagonal:bands", "block-diagonal:dates")

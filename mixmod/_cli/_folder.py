@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mixmod._cli._terminal import uninterrupted
-from mixmod._errors import listing, warn
+from mixmod._core.errors import listing, warn
 from mixmod.io._paths import protect_inputs
 
 MODEL, SUMMARY, REPORT, LABELS = "model.mixmod", "summary.json", "report.html", "labels.csv"

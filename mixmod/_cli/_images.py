@@ -11,13 +11,13 @@ from mixmod._cli._maps import MapWriter, map_names
 from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._values import band_positions, choice, number_or_word, sample_size
-from mixmod._errors import listing, warn
-from mixmod._report import Curves
+from mixmod._core.errors import listing, warn
 from mixmod.images import ImageMixture, default_mixture
 from mixmod.images._bands import Bands
 from mixmod.images._preprocessing import Preprocessing
 from mixmod.io import Raster
 from mixmod.io._inputs import Inputs
+from mixmod.report import Curves
 
 _REPORTED_PIXELS = 5000
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from mixmod._cli._flags import Reading
 from mixmod._cli._recipe import Recipe
-from mixmod._report import Curves, MapPreview, Tally
+from mixmod.estimators._base import innermost
 from mixmod.images import ImageMixture
+from mixmod.report import Curves, MapPreview, Tally
 
 
 @dataclass
@@ -70,7 +71,7 @@ def estimator_of(model: Any) -> Any:
 
 def winner_of(model: Any) -> Any:
     """The `Mixture` or `Consensus` that labels the rows."""
-    return getattr(estimator_of(model), "best_", estimator_of(model))
+    return innermost(estimator_of(model))
 
 
 def remembered(model: Any) -> dict[str, Any]:

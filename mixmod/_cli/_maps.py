@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from mixmod._cli._job import names_of, winner_of
-from mixmod._report import MapPreview, Tally, map_step, write_maps
 from mixmod.images import Maps
 from mixmod.io import Raster
-from mixmod.io._geotiff_writer import label_writer, uncertainty_writer
+from mixmod.io.rasters._writer import label_writer, uncertainty_writer
 from mixmod.plot import colours
+from mixmod.report import MapPreview, Tally, map_step, write_maps
 
 
 def map_names(raster: Raster) -> list[str]:

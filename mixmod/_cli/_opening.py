@@ -9,8 +9,8 @@ from mixmod._cli._series import SeriesJob
 from mixmod._cli._tables import TableJob, fitted_columns
 from mixmod.io._inputs import is_table, open_inputs
 from mixmod.io._paths import all_existing
-from mixmod.io._series_files import holds_cube_series
 from mixmod.models import GaussianProcess
+from mixmod.series._files import holds_cube_series
 
 _CELLS = (
     "sheet",

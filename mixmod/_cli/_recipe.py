@@ -7,10 +7,10 @@ from mixmod import Component, Mixture, inference
 from mixmod._cli._families import Family
 from mixmod._cli._flags import Fit, spelled
 from mixmod._cli._values import choice, number_or_word, whole_numbers
-from mixmod._errors import warn
-from mixmod._limits import MAX_COMPONENTS
+from mixmod._core.errors import warn
+from mixmod._core.limits import MAX_COMPONENTS
+from mixmod.estimators._search.standings import CRITERIA
 from mixmod.inference import Algorithm, Consensus, Search, Splitting
-from mixmod.inference._standings import CRITERIA
 from mixmod.io import Series
 
 _ALGORITHMS = {

@@ -11,9 +11,9 @@ from mixmod import Mixture, __version__
 from mixmod._cli._folder import REPORT, SUMMARY, Folder
 from mixmod._cli._job import Job, Labelled, names_of, winner_of
 from mixmod._cli._terminal import in_flags
-from mixmod._prediction import Totals
-from mixmod._report import write_report
-from mixmod._summary import one_line
+from mixmod._core.engine.prediction import Totals
+from mixmod._describe.summaries import one_line
+from mixmod.report import write_report
 
 
 def write_results(

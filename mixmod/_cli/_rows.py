@@ -9,14 +9,15 @@ import pandas as pd
 
 from mixmod._cli._folder import LABELS
 from mixmod._cli._job import names_of, winner_of
-from mixmod._core.table import as_table
-from mixmod._errors import warn
-from mixmod._report import Tally
+from mixmod._core.data.table import as_table
+from mixmod._core.errors import warn
+from mixmod.estimators._consensus.consensus import verdict_of
+from mixmod.estimators._consensus.pooling import Verdict
 from mixmod.images import ImageMixture
 from mixmod.images._maps import maps_from
 from mixmod.inference import Consensus
-from mixmod.inference._panel import Verdict
-from mixmod.io._table_writer import write_table
+from mixmod.io.tables._writer import write_table
+from mixmod.report import Tally
 
 _CELLS_AT_ONCE = 2**21
 
@@ -33,7 +34,7 @@ def known_clusters(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 def judge(model: Any, rows: Any, known: np.ndarray | None) -> Verdict:
     if isinstance(model, Consensus):
-        return model._verdict(rows, known, None)
+        return verdict_of(model, rows, known)
     given = {} if isinstance(model, ImageMixture) else {"labels": known}
     maps = maps_from(0, model.predict_proba(rows, **given)[None])
     return Verdict(maps.labels[0], maps.probabilities[0], maps.uncertainty[0])

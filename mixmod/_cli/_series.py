@@ -15,18 +15,18 @@ from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._rows import judge, known_clusters, write_labels
 from mixmod._cli._values import sample_size
-from mixmod._errors import warn
-from mixmod._layout import counted
-from mixmod._portrait import random_rows
-from mixmod._report import Curves
+from mixmod._core.errors import warn
+from mixmod._describe.layout import counted
+from mixmod.estimators._inspection import random_rows
 from mixmod.images import ImageMixture
 from mixmod.images._maps import SpectrumSums, maps_from
 from mixmod.images._marks import name_marks
 from mixmod.images._smoothing import smoothed
 from mixmod.io import Series, read_series, read_table
 from mixmod.io._inputs import is_table
-from mixmod.io._table import find_column
+from mixmod.io.tables._table import find_column
 from mixmod.models import GaussianProcess
+from mixmod.report import Curves
 
 _REPORTED_SERIES = 1000
 

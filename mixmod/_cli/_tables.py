@@ -12,13 +12,14 @@ from mixmod._cli._folder import LABELS
 from mixmod._cli._job import Job, Labelled, estimator_of, winner_of
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._rows import known_clusters, write_labels
-from mixmod._core.table import as_table
-from mixmod._errors import listing, warn
-from mixmod._portrait import random_rows
+from mixmod._core.data.table import as_table
+from mixmod._core.errors import listing, warn
+from mixmod.estimators._inspection import random_rows
+from mixmod.estimators._state import fit_of
 from mixmod.images import ImageMixture
 from mixmod.io import usable_columns
 from mixmod.io._inputs import Inputs
-from mixmod.io._table import find_column
+from mixmod.io.tables._table import find_column
 
 _REPORTED_ROWS = 5000
 
@@ -113,8 +114,8 @@ def fitted_columns(model: Any) -> dict[str, list[str]]:
         return {}
     text, numbers = set(), set()
     for mixture in getattr(fit, "estimators_", [fit]):
-        encoding = mixture._encoding
-        for name, dtype, levels in zip(encoding.names, encoding.dtypes, encoding.levels, strict=True):
+        encoding = fit_of(mixture).encoding
+        for name, dtype, levels in zip(encoding.names, encoding.dtypes or (), encoding.levels, strict=True):
             if levels is None and not pd.api.types.is_bool_dtype(dtype):
                 numbers.add(name)
             elif levels and all(isinstance(level, str) for level in levels):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TextIO
 
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 
 # The library names its own arguments. Quoted text is the user's, and is left alone.
 _AS_FLAGS = {

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from mixmod._errors import listing
+from mixmod._core.errors import listing
 
 T = TypeVar("T")
 _RUN = re.compile(r"(\d{1,9})(?:[:-](\d{1,9}))?")

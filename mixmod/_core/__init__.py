@@ -1,1 +1,4 @@
-"""The numerical core: data in blocks, the component contract, and the E- and M-steps."""
+"""The numerical core: the ``contract``, then the ``data``, then the ``engine``.
+
+The modules beside those three are used by every layer, and import no PyTorch.
+"""

@@ -35,3 +35,13 @@ class Persistent(BaseEstimator):
 
 def is_fitted_attribute(name: str) -> bool:
     return name.endswith("_") and not name.startswith("_")
+
+
+def fitted_state(instance: Persistent) -> dict[str, Any]:
+    """What a model file keeps of an object besides its constructor's arguments."""
+    return instance._export()
+
+
+def restore(instance: Persistent, state: dict[str, Any]) -> None:
+    """Give a new object the `fitted_state` of a saved one."""
+    instance._restore(state)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmod._errors import listing
+from mixmod._core.errors import listing
 from mixmod.io import Raster
 from mixmod.io._inputs import check_wavelengths, with_same_bands
 

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from mixmod._core.algorithm import Algorithm
-from mixmod._core.component import Component
-from mixmod._errors import MixmodWarning, check_integer, warn
-from mixmod._mixture import Mixture
+from mixmod._core.contract.component import Component
+from mixmod._core.engine.algorithm import Algorithm
+from mixmod._core.errors import MixmodWarning, check_integer, warn
+from mixmod.estimators import Consensus, Search
+from mixmod.estimators._mixture import Mixture
 from mixmod.images._bands import common_bands
 from mixmod.images._image_mixture import ImageMixture
 from mixmod.images._layers import Layers, as_layers
-from mixmod.inference import Consensus, Search, Splitting
+from mixmod.inference import Splitting
 from mixmod.models import Gaussian, StudentT
 
 # Clustering all pixels.

@@ -1,6 +1,5 @@
 """One saved estimator from images to maps."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import starmap
@@ -8,13 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
 
-from mixmod._core.persistent import Persistent, is_fitted_attribute
-from mixmod._core.table import as_table
-from mixmod._errors import check_integer, check_number
-from mixmod._layout import Grid, Summary, Text, cluster_labels, counted
-from mixmod._model_file import save
+from mixmod._core.data.table import as_table
+from mixmod._core.errors import check_integer, check_number
+from mixmod._describe.layout import Grid, Summary, Text, cluster_labels, counted
+from mixmod.estimators._base import Wrapper, check_fitted, describe, forget, innermost
 from mixmod.images._bands import Bands, common_bands
 from mixmod.images._layers import Layers, as_layers
 from mixmod.images._maps import Maps, SpectrumSums, joined, maps_from
@@ -22,12 +19,12 @@ from mixmod.images._marks import as_clusters, name_marks
 from mixmod.images._pool import Pool
 from mixmod.images._preprocessing import Preprocessing
 from mixmod.images._smoothing import pin, smoothed
-from mixmod.io._raster import WINDOW_CELLS
+from mixmod.io.rasters._raster import WINDOW_CELLS
 
 _PREPROCESSING_PIXELS = 10_000
 
 
-class ImageMixture(Persistent):
+class ImageMixture(Wrapper):
     """Clusters the pixels of one or more images together, and maps the clusters back.
 
     An image is a `mixmod.io.Raster` or an array of rows × columns × bands. A pixel with NaN in every
@@ -61,6 +58,9 @@ class ImageMixture(Persistent):
         >>> model.maps(plate).labels
     """
 
+    _holds = "estimator_"
+    _forwards = ("log_likelihood_", "warnings_", "weights_", "n_parameters_", "converged_", "degenerate_")
+
     def __init__(
         self,
         estimator: Any,
@@ -81,6 +81,7 @@ class ImageMixture(Persistent):
     def fit(
         self,
         images: Any,
+        y: Any = None,
         *,
         masks: Any = None,
         marks: Any = None,
@@ -93,6 +94,7 @@ class ImageMixture(Persistent):
 
         Args:
             images: an image, or a list of images of any sizes with the same bands.
+            y: ignored, as by every clusterer.
             masks: for each image, None or (rows, columns) with True for the pixels to use.
             marks: for each image, None or (rows, columns) whole numbers with 0 for unmarked. Pixels
                 with the same number share a cluster, in every image, and different numbers never do.
@@ -118,18 +120,17 @@ class ImageMixture(Persistent):
         estimator = clone(self.estimator)
 
         def adopt() -> None:
-            for name in [name for name in vars(self) if is_fitted_attribute(name)]:
-                delattr(self, name)
+            forget(self)
             self.estimator_, self._preprocessing = estimator, preprocessing
             self._bands = Bands.of(given[0].raster, pool.rasters[0])
-            self.n_components_, self.marks_ = int(_winner(estimator).n_components_), numbers
+            self.n_components_, self.marks_ = int(estimator.n_components_), numbers
             self.names_ = mark_names + [f"cluster {k}" for k in range(len(numbers), self.n_components_)]
             self.n_pixels_, self.n_fitted_pixels_ = pool.n_rows, len(table)
 
         try:
             estimator.fit(table, labels=labels)
         except KeyboardInterrupt:
-            if hasattr(_winner(estimator), "n_components_"):
+            if hasattr(estimator, "n_components_"):
                 adopt()
             raise
         adopt()
@@ -151,7 +152,7 @@ class ImageMixture(Persistent):
             mask: (rows, columns), True for the pixels to label.
             marks: (rows, columns), numbered as in `fit`. These pixels stay in their mark's cluster.
         """
-        self._check_fitted()
+        check_fitted(self)
         if isinstance(image, list | tuple):
             raise TypeError("maps are of one image at a time, not of a list")
         (given,) = as_layers(image, mask, marks)
@@ -182,24 +183,15 @@ class ImageMixture(Persistent):
 
     def summary(self) -> str:
         """What was done to the pixels, the clusters' names and sizes, and the estimator's own summary."""
-        self._check_fitted()
+        return Text(f"{describe(self).text()}\n\n{innermost(self).summary()}")
+
+    def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
         grids = {}
         if hasattr(self, "counts_"):
             sizes = zip(cluster_labels(self.n_components_, self.names_), self.counts_, strict=True)
             rows = [[name, f"{count:,}", f"{count / self.counts_.sum():.1%}"] for name, count in sizes]
             grids["Clusters in the maps"] = Grid(["cluster", "pixels", "share"], rows)
-        own = Summary(f"Images in {counted(self.n_components_, 'cluster')}", self._facts(), grids=grids)
-        return Text(f"{own.text()}\n\n{_winner(self.estimator_).summary()}")
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model for `mixmod.load`. An earlier file is replaced only on success."""
-        self._check_fitted()
-        save(self, path)
-
-    @property
-    def log_likelihood_(self) -> float:
-        """The estimator's, so of the fitted pixels after preprocessing."""
-        return float(_winner(self.estimator_).log_likelihood_)
+        return Summary(f"Images in {counted(self.n_components_, 'cluster')}", self._facts(), grids=grids)
 
     @property
     def bands_(self) -> np.ndarray:
@@ -255,7 +247,7 @@ class ImageMixture(Persistent):
 
     def _blocks(self, X: Any) -> Iterator[np.ndarray]:
         """Raw pixels in the used bands, a bounded number at a time."""
-        self._check_fitted()
+        check_fitted(self)
         if len(getattr(X, "shape", ())) == 3:
             raise ValueError("X must be pixels by bands; for an image, use maps(image)")
         table = as_table(X)
@@ -312,13 +304,6 @@ class ImageMixture(Persistent):
             ("smoothing", f"Potts prior of strength {strength:g} over 8 neighbours" if strength else "none"),
         ]
 
-    def _check_fitted(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "estimator_" in vars(self)
-
     def _export(self) -> dict[str, Any]:
         if not self.__sklearn_is_fitted__():
             return {}
@@ -328,7 +313,3 @@ class ImageMixture(Persistent):
         if state:
             self._bands, self._preprocessing = Bands(**state.pop("bands")), state.pop("preprocessing")
             super()._restore(state)
-
-
-def _winner(estimator: Any) -> Any:
-    return getattr(estimator, "best_", estimator)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mixmod._errors import listing, warn
+from mixmod._core.errors import listing, warn
 
 
 def name_marks(

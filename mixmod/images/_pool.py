@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mixmod._errors import listing, warn
+from mixmod._core.errors import listing, warn
 from mixmod.images._layers import Layers
-from mixmod.io._raster import WINDOW_CELLS
+from mixmod.io.rasters._raster import WINDOW_CELLS
 
 _CELLS_IN_MEMORY = 2**24
 

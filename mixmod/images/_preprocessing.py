@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
+from mixmod._core.errors import MixmodWarning
 from mixmod._core.persistent import Persistent
-from mixmod._errors import MixmodWarning
-from mixmod._mixture import Mixture
+from mixmod.estimators._mixture import Mixture
 from mixmod.inference import EM
 from mixmod.models import FactorAnalyser
 

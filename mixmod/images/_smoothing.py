@@ -6,7 +6,7 @@ from itertools import chain, product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixmod._errors import check_integer, check_number
+from mixmod._core.errors import check_integer, check_number
 from mixmod.images._layers import as_marks, as_mask
 
 _MAX_EVIDENCE = 8.0

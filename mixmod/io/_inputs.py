@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixmod._errors import listing, warn
-from mixmod.io._arrays import ARRAY_SUFFIXES, Variable, choose_variable, open_array
-from mixmod.io._envi import BINARY_SUFFIXES, header_of
-from mixmod.io._gdal import DRIVERS
-from mixmod.io._open import open_source, rasters_in, stacked
+from mixmod._core.errors import listing, warn
 from mixmod.io._paths import PathLike, all_existing, natural_order
-from mixmod.io._raster import Raster
-from mixmod.io._sources import Source, StackedSource, grid_difference
-from mixmod.io._table import TABLE_SUFFIXES, read_table
+from mixmod.io.rasters._arrays import ARRAY_SUFFIXES, Variable, choose_variable, open_array
+from mixmod.io.rasters._envi import BINARY_SUFFIXES, header_of
+from mixmod.io.rasters._gdal import DRIVERS
+from mixmod.io.rasters._open import open_source, rasters_in, stacked
+from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._sources import Source, StackedSource, grid_difference
+from mixmod.io.tables._table import TABLE_SUFFIXES, read_table
 
 _BAND_NAME = re.compile(r"(^|[_. -])(b|band)[_ -]?\d+a?($|[_. -])", re.IGNORECASE)
 _NANOMETRES = {"nm": 1, "nanometers": 1, "um": 1000, "µm": 1000, "micrometers": 1000, "microns": 1000}

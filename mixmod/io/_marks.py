@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mixmod._errors import listing, warn
-from mixmod._limits import MAX_COMPONENTS
-from mixmod.io._arrays import ARRAY_SUFFIXES, choose_variable, open_array, variables_in
-from mixmod.io._gdal import DRIVERS
-from mixmod.io._open import files_in, open_source
+from mixmod._core.errors import listing, warn
+from mixmod._core.limits import MAX_COMPONENTS
 from mixmod.io._paths import PathLike, all_existing
-from mixmod.io._raster import Raster
-from mixmod.io._shapes import Patch, image_called, read_shapes
-from mixmod.io._sources import Source, grid_difference
+from mixmod.io.rasters._arrays import ARRAY_SUFFIXES, choose_variable, open_array, variables_in
+from mixmod.io.rasters._gdal import DRIVERS
+from mixmod.io.rasters._open import files_in, open_source
+from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._sources import Source, grid_difference
+from mixmod.io.vectors._shapes import Patch, image_called, read_shapes
 
 _SHAPE_SUFFIXES = (".json", ".geojson")
 _ENDING = re.compile(r"[_.-](marks?|masks?|truth|gt|labels?|roi)$", re.IGNORECASE)

@@ -1,6 +1,6 @@
 """Pictures of fitted mixtures. Each function draws on matplotlib axes and returns them."""
 
-from mixmod.plot._colours import colours
+from mixmod._describe.colours import colours
 from mixmod.plot._criteria import criteria
 from mixmod.plot._density import density
 from mixmod.plot._maps import label_map, uncertainty_map

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from mixmod._layout import cluster_labels, printable
-from mixmod.plot._colours import colours
+from mixmod._describe.colours import colours
+from mixmod._describe.layout import cluster_labels, printable
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mixmod._errors import listing
-from mixmod._layout import counted
-from mixmod._summary import CRITERIA, brief, grid_keys
+from mixmod._core.errors import listing
+from mixmod._describe.colours import colours
+from mixmod._describe.layout import counted
+from mixmod._describe.summaries import CRITERIA, brief, grid_keys
 from mixmod.plot._axes import FAINT, INK, axes, legend, name_ticks, note, plain, whole_ticks
-from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

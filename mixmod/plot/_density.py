@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmod._core.component import positions_of
-from mixmod._mixture import Mixture
-from mixmod._portrait import Portrait, mixture_of, sample_rows
+from mixmod._core.contract.columns import positions_of
+from mixmod._describe.colours import colours
+from mixmod.estimators._inspection import mixture_of, profile_of, sample_rows
+from mixmod.estimators._mixture import Mixture
+from mixmod.estimators._state import fit_of
 from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, name_ticks, note
-from mixmod.plot._colours import colours
 from mixmod.plot._marginals import allows, bin_edges, weighted_densities
 from mixmod.plot._scatter import MAX_ROWS, label_axes, numeric_pair, scatter
 
@@ -44,7 +45,7 @@ def density(
         ax: where to draw; by default, a new figure.
     """
     mixture = mixture_of(fit)
-    encoding, positions = mixture._encoding, _positions(mixture, columns)
+    encoding, positions = fit_of(mixture).encoding.of_modelled(), _positions(mixture, columns)
     sample = None if X is None else sample_rows(mixture, X, max_rows)
     points = np.empty((0, len(positions))) if sample is None else sample.values[:, positions]
     ax = axes(ax)
@@ -63,11 +64,11 @@ def density(
 
 
 def _positions(mixture: Mixture, columns: Any) -> list[int]:
-    encoding = mixture._encoding
+    encoding = fit_of(mixture).encoding.of_modelled()
     if columns is None:
         if len(encoding.names) == 2 and encoding.is_numeric:
             return [0, 1]
-        columns = [name for name, _ in Portrait.of(mixture).telling(1)] or [encoding.names[0]]
+        columns = [name for name, _ in profile_of(mixture).telling(1)] or [encoding.names[0]]
     elif isinstance(columns, str) or not np.iterable(columns):
         columns = [columns]
     return positions_of(columns, encoding.names) if len(columns) == 1 else numeric_pair(columns, encoding)
@@ -113,7 +114,7 @@ def _curves(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray) -
 
 
 def _bars(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray) -> str:
-    levels = mixture._encoding.levels[position] or ()
+    levels = fit_of(mixture).encoding.of_modelled().levels[position] or ()
     parts = weighted_densities(mixture, [position], [np.arange(len(levels), dtype=float)])
     shown = np.sort(np.argsort(-parts.sum(0), kind="stable")[:_MOST_LEVELS])
     places, parts = np.arange(len(shown)), parts[:, shown]

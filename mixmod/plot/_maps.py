@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmod._errors import check_integer
+from mixmod._core.errors import check_integer
+from mixmod._describe.colours import colours
 from mixmod.plot._axes import axes, cluster_legend, note, whole_ticks
-from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

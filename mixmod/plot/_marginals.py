@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from mixmod._core.batch import Batch
-from mixmod._core.component import Component
-from mixmod._mixture import Mixture
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.component import Component
+from mixmod.estimators._mixture import Mixture
 
 _CELLS_PER_BLOCK = 2**21
 
 
 def draws(mixture: Mixture, positions: list[int]) -> np.ndarray:
     """(K, m, len(positions)): the same draws from each cluster every time, fewer if rows are wide."""
-    component, parameters = mixture.component_, mixture._model.parameters
+    component, parameters = mixture.component_, mixture.model_.parameters
     if reason := component.lacks("sample"):
         raise ValueError(f"this picture needs draws from the clusters, but {reason}")
     count = int(np.clip(_CELLS_PER_BLOCK // component.row_width(mixture.n_components_), 2_000, 20_000))
@@ -50,7 +50,7 @@ def weighted_densities(mixture: Mixture, positions: list[int], grids: list[np.nd
         densities = np.stack([_counted(points, grids) for points in draws(mixture, positions)])
     else:
         points = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, len(grids))
-        score = component.scorer(mixture._model.parameters)
+        score = component.scorer(mixture.model_.parameters)
         step = max(32, _CELLS_PER_BLOCK // component.row_width(mixture.n_components_))
         parts = [
             score(_rows(component, positions, points[first : first + step])).log_density

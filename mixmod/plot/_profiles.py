@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixmod._errors import check_integer
-from mixmod._layout import column_label
-from mixmod._portrait import Portrait, cluster_count, mixture_of, sample_rows
+from mixmod._core.errors import check_integer
+from mixmod._describe.cluster_profile import ClusterProfile
+from mixmod._describe.colours import colours
+from mixmod._describe.layout import column_label
+from mixmod.estimators._inspection import cluster_count, mixture_of, profile_of, sample_rows
+from mixmod.estimators._state import fit_of
 from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, date_ticks, name_ticks, note, plain
-from mixmod.plot._colours import colours
 from mixmod.plot._scatter import MAX_ROWS
 
 if TYPE_CHECKING:
@@ -41,15 +43,15 @@ def profiles(
     """
     check_integer("max_quantities", max_quantities)
     if X is None:
-        portrait, remark = Portrait.of(fit), ""
+        profile, remark = profile_of(fit), ""
     else:
         sample = sample_rows(fit, X, MAX_ROWS)
-        portrait, remark = Portrait.of_rows(sample, cluster_count(fit)), sample.remark
-    if not portrait.contrasts:
+        profile, remark = ClusterProfile.of_rows(sample, cluster_count(fit)), sample.remark
+    if not profile.contrasts:
         raise ValueError("the component gives no means, as it cannot be sampled; pass X to use the rows' own")
     ax = axes(ax)
-    keys = portrait.telling(max_quantities)
-    contrasts = np.array([portrait.contrasts[key] for key in keys]).T
+    keys = profile.telling(max_quantities)
+    contrasts = np.array([profile.contrasts[key] for key in keys]).T
     places, n_clusters = np.arange(len(keys)), len(contrasts)
     ax.axvline(0, color=INK, linewidth=0.6)
     ax.hlines(places, np.nanmin(contrasts, 0), np.nanmax(contrasts, 0), color=FAINT, linewidth=3, zorder=1)
@@ -66,14 +68,14 @@ def profiles(
             markersize=7,
         )
     texts = [
-        plain(column_label(name), 28) + (f": {plain(quantity, 24)}" if name in portrait.categorical else "")
+        plain(column_label(name), 28) + (f": {plain(quantity, 24)}" if name in profile.categorical else "")
         for name, quantity in keys
     ]
     ax.set_yticks(places, texts)
     ax.set_ylim(len(keys) - 0.5, -0.5)
     ax.set_xlabel("standard deviations from the overall mean")
     cluster_legend(ax, n_clusters, cluster_names, outside=True)
-    total = len(portrait.contrasts)
+    total = len(profile.contrasts)
     note(ax, remark, f"the {len(keys)} of {total:,} that tell most" * (len(keys) < total))
     return ax
 
@@ -102,7 +104,7 @@ def spectra(
     if hasattr(means, "fit"):
         mixture = mixture_of(means)
         means = mixture.means_
-        wavelengths = mixture._encoding.names if wavelengths is None else wavelengths
+        wavelengths = fit_of(mixture).encoding.of_modelled().names if wavelengths is None else wavelengths
     values = np.asarray(means, dtype=float)
     if values.ndim != 2 or not values.size:
         raise ValueError(f"means must be clusters by bands, not of shape {values.shape}")

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixmod._core.component import positions_of
-from mixmod._errors import check_number
-from mixmod._layout import column_label
-from mixmod._portrait import Sample, cluster_count, is_mixture, mixture_of, sample_rows
+from mixmod._core.contract.columns import positions_of
+from mixmod._core.errors import check_number
+from mixmod._describe.cluster_profile import Sample
+from mixmod._describe.colours import colours
+from mixmod._describe.layout import column_label
+from mixmod.estimators._inspection import cluster_count, is_mixture, mixture_of, sample_rows
 from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, note, plain
-from mixmod.plot._colours import colours
 from mixmod.plot._marginals import draws, ellipse
 
 if TYPE_CHECKING:

@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mixmod._core.errors import listing
 from mixmod._core.times import are_dates, from_numbers
-from mixmod._errors import listing
+from mixmod._describe.colours import colours
+from mixmod.estimators._state import fit_of
 from mixmod.plot._axes import axes, cluster_legend, date_ticks, note, plain
-from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mixmod import Mixture
+    from mixmod.estimators import Mixture
 
 _MOST_ROWS = 20
 
@@ -39,14 +40,14 @@ def time_series(
         cluster_names: one for each cluster.
         ax: where to draw; by default a new figure.
     """
-    from mixmod.models._process_curves import fitted_process, process_curves
+    from mixmod.series._curves import fitted_process, process_curves
 
     component = fitted_process(mixture)
     names = [each.name for each in component._bands]
     if band not in (*names, *range(len(names))):
         raise ValueError(f"there is no band {band!r}; the bands are {listing(names, 10)}")
     index = names.index(band) if isinstance(band, str) else band
-    rows = None if X is None else mixture._rows(X)
+    rows = None if X is None else fit_of(mixture).rows(X)
     if rows is not None and rows.n_rows > _MOST_ROWS:
         raise ValueError(f"{rows.n_rows:,} curves would hide each other; choose up to {_MOST_ROWS} rows of X")
     curves = process_curves(mixture, X, times=times, level=level)

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixmod._core.component import positions_of
-from mixmod._errors import check_integer, listing
-from mixmod._layout import cluster_labels, column_label
-from mixmod._portrait import mixture_of
+from mixmod._core.contract.columns import positions_of
+from mixmod._core.errors import check_integer, listing
+from mixmod._describe.colours import colours
+from mixmod._describe.layout import cluster_labels, column_label
+from mixmod.estimators._inspection import mixture_of
+from mixmod.estimators._state import fit_of
 from mixmod.plot._axes import FAINT, INK, axes, legend, note, plain, whole_ticks
-from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,7 +91,7 @@ def histogram(
     mixture = _split_mixture(fit)
     if check_integer("cluster", cluster, 0) >= mixture.n_components_:
         raise ValueError(f"cluster must be from 0 to {mixture.n_components_ - 1}, not {cluster}")
-    tests, bins, names = mixture.tests_, mixture.histograms_, mixture._encoding.names
+    tests, bins, names = mixture.tests_, mixture.histograms_, fit_of(mixture).encoding.of_modelled().names
     tests = tests[tests["cluster"] == cluster].sort_values("p_value", kind="stable")
     column = tests["column"].iloc[0] if column is None else names[positions_of([column], names)[0]]
     test = tests[[name == column for name in tests["column"]]].iloc[0]

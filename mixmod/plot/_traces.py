@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mixmod._core.component import positions_of
-from mixmod._core.draws import _quantities, unstack
-from mixmod._errors import check_integer, listing
-from mixmod._layout import column_label
-from mixmod._portrait import mixture_of
+from mixmod._core.contract.columns import positions_of
+from mixmod._core.engine.draws import quantities_of, unstack
+from mixmod._core.errors import check_integer, listing
+from mixmod._describe.colours import colours
+from mixmod._describe.layout import column_label
+from mixmod.estimators._inspection import mixture_of
+from mixmod.estimators._state import fit_of
 from mixmod.plot._axes import INK, axes, cluster_legend, note, plain, whole_ticks
-from mixmod.plot._colours import colours
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,10 +68,10 @@ def chains(
     if draws is None:
         name = type(mixture.inference_).__name__
         raise ValueError(f"{name} gives no draws; use history, or fit with SEM, SemiSEM, SVI or NUTS")
-    component, model = mixture.component_, mixture._model
-    names = component.columns.names
+    specification, model = fit_of(mixture).specification, mixture.model_
+    names = fit_of(mixture).encoding.names
     key = None if column is None else names[positions_of([column], names)[0]], quantity
-    if key not in (known := _quantities(component, model)):
+    if key not in (known := quantities_of(specification, model)):
         if any(name is not None and kind == quantity for name, kind in known) and column is None:
             raise ValueError(f"{quantity!r} belongs to a column; name one of {listing(names)}")
         own = [kind for name, kind in known if name == key[0]]
@@ -83,7 +84,7 @@ def chains(
         values = draws["weights"][::step]
     else:
         models = unstack({name: chain[::step] for name, chain in draws.items()}, model.weights)
-        values = np.stack([_quantities(component, draw)[key].cpu().numpy() for draw in models])
+        values = np.stack([quantities_of(specification, draw)[key].cpu().numpy() for draw in models])
     ax = axes(ax)
     for chain, colour in zip(values.T, colours(len(model)), strict=True):
         ax.plot(np.arange(0, length, step) + 1, chain, color=colour, linewidth=0.7)

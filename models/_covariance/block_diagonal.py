@@ -11,20 +11,20 @@ from pandas.api.types import is_list_like
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Finding, positions_of
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns, positions_of
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.statistics import Parameters
+from mixmod._core.errors import check_integer, listing
 from mixmod._core.persistent import Persistent
-from mixmod._core.statistics import Parameters
-from mixmod._errors import check_integer, listing
-from mixmod.models._covariance.eigen import eigen_structure
+from mixmod.models._covariance.eigen import structure_of
 from mixmod.models._covariance.moments import Moments
-from mixmod.models._covariance.structure import Distances, Structure
+from mixmod.models._covariance.structure import Covariance, Distances, Structure
 
 _MOST_FINDINGS = 5
 
 
-class BlockDiagonal(Structure):
+class BlockDiagonal(Covariance):
     """A covariance with correlations inside each group of columns, and none between groups.
 
     Each group has the parameters of its own covariance, with the group's number after their names:
@@ -41,24 +41,19 @@ class BlockDiagonal(Structure):
         >>> StudentT(BlockDiagonal.independent_bands(n_dates=23, n_bands=4))
     """
 
-    _positions: list[list[int]]
-    _parts: list[Structure]
-    #: (d,) puts the groups' columns, set side by side, back in their own order.
-    _order: Tensor
-
-    def __init__(self, groups: Sequence[Any], covariance: str | Structure = "VVV") -> None:
+    def __init__(self, groups: Sequence[Any], covariance: str | Covariance = "VVV") -> None:
         self.groups = groups
         self.covariance = covariance
 
     @classmethod
-    def independent_bands(cls, n_dates: int, n_bands: int, covariance: str | Structure = "VVV") -> Self:
+    def independent_bands(cls, n_dates: int, n_bands: int, covariance: str | Covariance = "VVV") -> Self:
         """A block of dates for each band, where the columns are the bands of one date after another."""
         return cls(
             list(range(check_integer("n_bands", n_bands))) * check_integer("n_dates", n_dates), covariance
         )
 
     @classmethod
-    def independent_dates(cls, n_dates: int, n_bands: int, covariance: str | Structure = "VVV") -> Self:
+    def independent_dates(cls, n_dates: int, n_bands: int, covariance: str | Covariance = "VVV") -> Self:
         """A block of bands for each date, where the columns are the bands of one date after another."""
         dates = np.arange(check_integer("n_dates", n_dates))
         return cls(dates.repeat(check_integer("n_bands", n_bands)).tolist(), covariance)
@@ -91,51 +86,56 @@ class BlockDiagonal(Structure):
                 raise ValueError(f"column(s) {columns} are in {fault}; put each column in exactly one group")
         return found
 
-    def _bind(self, columns: Columns) -> Self:
-        bound, chosen = super()._bind(columns), self.covariance
-        if isinstance(chosen, BlockDiagonal):
+    def bind(self, columns: Columns) -> Structure:
+        if isinstance(self.covariance, BlockDiagonal):
             raise ValueError("a BlockDiagonal cannot hold another; list the smallest groups in one")
-        each = chosen if isinstance(chosen, Structure) else eigen_structure(chosen)
-        bound._positions = self._resolve(columns.names)
-        bound._parts = [each._bind(columns.select(positions)) for positions in bound._positions]
-        bound._order = torch.as_tensor(np.concatenate(bound._positions).argsort(), device=columns.mean.device)
-        bound._settling_steps = each._settling_steps
-        return bound
+        groups = self._resolve(columns.names)
+        return Blocks(columns, groups, [structure_of(self.covariance, columns.select(own)) for own in groups])
 
-    def _subset(self, names: Sequence[Any], positions: Sequence[int]) -> Structure:
+    def subset(self, names: Sequence[Any], positions: Sequence[int]) -> Covariance:
         group_of = {member: index for index, group in enumerate(self._resolve(names)) for member in group}
         return copy.copy(self).set_params(groups=[group_of[position] for position in positions])
 
-    def _each(self, parameters: Parameters) -> Iterator[tuple[Structure, Parameters]]:
+
+class Blocks(Structure):
+    """`BlockDiagonal` for some columns: each group's positions, and its own structure."""
+
+    def __init__(self, columns: Columns, positions: list[list[int]], parts: list[Structure]) -> None:
+        super().__init__(columns)
+        self._positions, self.parts, self.settling_steps = positions, parts, parts[0].settling_steps
+        #: (d,) puts the groups' columns, set side by side, back in their own order.
+        self._order = torch.as_tensor(np.concatenate(positions).argsort(), device=columns.mean.device)
+
+    def each(self, parameters: Parameters) -> Iterator[tuple[Structure, Parameters]]:
         """Each group's structure, and its parameters under the names that it knows."""
-        shares: list[Parameters] = [{} for _ in self._parts]
+        shares: list[Parameters] = [{} for _ in self.parts]
         for key, value in parameters.items():
             name, _, number = key.rpartition("_")
             if number.isdigit():
                 shares[int(number)][name] = value
-        for part, share, positions in zip(self._parts, shares, self._positions, strict=True):
+        for part, share, positions in zip(self.parts, shares, self._positions, strict=True):
             yield part, {"means": parameters["means"][:, positions], **share}
 
-    def _label(self) -> str:
-        count = len(self._parts)
-        return f"{count} block{'s' * (count > 1)} of {self._parts[0]._label()}"
+    def label(self) -> str:
+        count = len(self.parts)
+        return f"{count} block{'s' * (count > 1)} of {self.parts[0].label()}"
 
-    def _domains(self) -> dict[str, constraints.Constraint]:
-        return _numbered(part._domains() for part in self._parts)
+    def domains(self) -> dict[str, constraints.Constraint]:
+        return _numbered(part.domains() for part in self.parts)
 
-    def _units(self) -> dict[str, Tensor]:
-        return _numbered(part._units() for part in self._parts)
+    def units(self) -> dict[str, Tensor]:
+        return _numbered(part.units() for part in self.parts)
 
-    def _count(self, n_components: int) -> int:
-        return sum(part._count(n_components) for part in self._parts)
+    def count(self, n_components: int) -> int:
+        return sum(part.count(n_components) for part in self.parts)
 
-    def _row_width(self, n_components: int) -> int:
+    def row_width(self, n_components: int) -> int:
         # Groups take turns in the cache, and small ones need long blocks to hide the cost of their calls.
-        widths = [part._row_width(n_components) for part in self._parts]
+        widths = [part.row_width(n_components) for part in self.parts]
         return max(*widths, sum(widths) // 4)
 
-    def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
-        kernels = [part._kernel(share) for part, share in self._each(parameters)]
+    def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
+        kernels = [part.kernel(share) for part, share in self.each(parameters)]
 
         def distances(batch: Batch) -> Distances:
             parts = [
@@ -158,38 +158,36 @@ class BlockDiagonal(Structure):
     def _side_by_side(self, parts: Iterable[Tensor]) -> Tensor:
         return torch.cat(list(parts), -1)[..., self._order]
 
-    def _start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
+    def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         return _numbered(
-            part._start([rows[:, group] for rows in deviations], counts, unseen[:, group])
-            for part, group in zip(self._parts, self._positions, strict=True)
+            part.start([rows[:, group] for rows in deviations], counts, unseen[:, group])
+            for part, group in zip(self.parts, self._positions, strict=True)
         )
 
-    def _maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
-        pairs = zip(self._each(previous), cast(BlockMoments, moments).parts, strict=True)
-        return _numbered(part._maximise(own, share, centred) for (part, share), own in pairs)
+    def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
+        pairs = zip(self.each(previous), cast(BlockMoments, moments).parts, strict=True)
+        return _numbered(part.maximise(own, share, centred) for (part, share), own in pairs)
 
-    def _project(self, parameters: Parameters, weights: Tensor) -> Parameters:
-        return _numbered(part._project(share, weights) for part, share in self._each(parameters))
+    def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+        return _numbered(part.project(share, weights) for part, share in self.each(parameters))
 
-    def _align(self, parameters: Parameters, reference: Parameters) -> Parameters:
-        pairs = zip(self._each(parameters), self._each(reference), strict=True)
-        return parameters | _numbered(part._align(share, target) for (part, share), (_, target) in pairs)
+    def align(self, parameters: Parameters, reference: Parameters) -> Parameters:
+        pairs = zip(self.each(parameters), self.each(reference), strict=True)
+        return parameters | _numbered(part.align(share, target) for (part, share), (_, target) in pairs)
 
-    def _variances(self, parameters: Parameters) -> Tensor:
-        return self._side_by_side(part._variances(share) for part, share in self._each(parameters))
+    def variances(self, parameters: Parameters) -> Tensor:
+        return self._side_by_side(part.variances(share) for part, share in self.each(parameters))
 
-    def _matrices(self, parameters: Parameters) -> Tensor:
-        blocks = zip(*(part._matrices(share) for part, share in self._each(parameters)), strict=True)
+    def matrices(self, parameters: Parameters) -> Tensor:
+        blocks = zip(*(part.matrices(share) for part, share in self.each(parameters)), strict=True)
         return torch.stack([torch.block_diag(*own)[self._order][:, self._order] for own in blocks])
 
-    def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
-        return self._side_by_side(
-            part._deviates(share, labels, rng) for part, share in self._each(parameters)
-        )
+    def deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+        return self._side_by_side(part.deviates(share, labels, rng) for part, share in self.each(parameters))
 
-    def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
-        pairs = zip(self._each(parameters), cast(BlockMoments, moments).parts, strict=True)
-        findings = [finding for (part, share), own in pairs for finding in part._diagnose(share, own)]
+    def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
+        pairs = zip(self.each(parameters), cast(BlockMoments, moments).parts, strict=True)
+        findings = [finding for (part, share), own in pairs for finding in part.diagnose(share, own)]
         if len(findings) <= _MOST_FINDINGS:
             return findings
         findings.sort(key=lambda finding: not finding.degenerate)

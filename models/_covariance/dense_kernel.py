@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mixmod._core.batch import Batch
+from mixmod._core.contract.batch import Batch
 from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.own_deviations import OwnDeviations
 from mixmod.models._covariance.structure import MAGNIFICATION, Distances

@@ -1,25 +1,30 @@
 """The 14 eigen structures Σₖ = λₖ Dₖ Aₖ Dₖᵀ (Celeux and Govaert 1995)."""
 
 from collections.abc import Callable
-from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Finding
-from mixmod._core.statistics import Parameters
-from mixmod._limits import MAX_FULL_COVARIANCE_CELLS, MAX_FULL_COVARIANCE_COLUMNS
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.statistics import Parameters
+from mixmod._core.limits import MAX_FULL_COVARIANCE_CELLS, MAX_FULL_COVARIANCE_COLUMNS
 from mixmod.models._covariance.dense_kernel import DenseKernel
 from mixmod.models._covariance.floors import collapses, floored, slivers
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel, row_width
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.orientations import fit_common_axes, fit_equal_volumes, fit_proportional
 from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances
-from mixmod.models._covariance.structure import Distances, Structure, standard_normal, transform_by_cluster
+from mixmod.models._covariance.structure import (
+    Covariance,
+    Distances,
+    Structure,
+    standard_normal,
+    transform_by_cluster,
+)
 
 DIAGONAL = ("EII", "VII", "EEI", "VEI", "EVI", "VVI")
 DENSE = ("EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV")
@@ -29,83 +34,82 @@ ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
 class Diagonal(Structure):
     """The six structures whose axes are the columns. Parameter: ``variances`` (K, d)."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, columns: Columns, name: str) -> None:
+        super().__init__(columns)
         self.name = name
 
-    def _label(self) -> str:
+    def label(self) -> str:
         return f"{self.name} (diagonal) covariance"
 
-    def _domains(self) -> dict[str, constraints.Constraint]:
+    def domains(self) -> dict[str, constraints.Constraint]:
         return {"variances": constraints.positive}
 
-    def _count(self, n_components: int) -> int:
+    def count(self, n_components: int) -> int:
         return count_shape_parameters(self.name, n_components, len(self.columns))
 
-    def _row_width(self, n_components: int) -> int:
+    def row_width(self, n_components: int) -> int:
         d = len(self.columns)
         return row_width(4 * (d + n_components), n_components, d)
 
-    def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
+    def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         return LowRankKernel(parameters["means"], parameters["variances"], None, self.columns.mean)
 
     def _fit(self, spreads: Tensor, counts: Tensor, previous: Tensor | None) -> Parameters:
-        return {"variances": fit_variances(self.name[:2], spreads, counts, self._floor, previous)}
+        return {"variances": fit_variances(self.name[:2], spreads, counts, self.floor, previous)}
 
-    def _start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
+    def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         return self._fit(torch.stack([rows.square().sum(0) for rows in deviations]) + unseen, counts, None)
 
-    def _maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
+    def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
         return self._fit(moments.scatter(), moments.count, previous["variances"])
 
-    def _project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+    def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         return self._fit(parameters["variances"], weights, None)
 
-    def _variances(self, parameters: Parameters) -> Tensor:
+    def variances(self, parameters: Parameters) -> Tensor:
         return parameters["variances"]
 
-    def _matrices(self, parameters: Parameters) -> Tensor:
+    def matrices(self, parameters: Parameters) -> Tensor:
         return torch.diag_embed(parameters["variances"])
 
-    def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+    def deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
         variances = parameters["variances"]
         return variances.sqrt()[labels] * standard_normal(rng, len(labels), len(self.columns), variances)
 
-    def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
+    def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         # An equal volume hides a flat cluster from its variances, but not from its scatter.
         spreads = moments.scatter() if self.name[1] == "V" else parameters["variances"]
-        floor = self._floor.min().expand_as(self._floor) if self.name[1] == "I" else self._floor
+        floor = self.floor.min().expand_as(self.floor) if self.name[1] == "I" else self.floor
         return collapses(spreads, parameters["means"], moments.count, floor, self.columns.names)
 
 
 class Dense(Structure):
     """The eight with correlations. Parameters: ``covariances``, and ``axes`` for EVE and VVE; (K, d, d)."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def _bind(self, columns: Columns) -> Self:
+    def __init__(self, columns: Columns, name: str) -> None:
         if len(columns) > MAX_FULL_COVARIANCE_COLUMNS:
             raise ValueError(
                 f"{len(columns):,} columns are too many for a full covariance (the limit is "
                 f"{MAX_FULL_COVARIANCE_COLUMNS:,}); use FactorAnalyser or Gaussian('diag')"
             )
-        return super()._bind(columns)
+        super().__init__(columns)
+        self.name = name
 
-    def _label(self) -> str:
+    def label(self) -> str:
         return f"{self.name} covariance"
 
-    def _domains(self) -> dict[str, constraints.Constraint]:
+    def domains(self) -> dict[str, constraints.Constraint]:
         return {"covariances": constraints.positive_definite}
 
-    def _units(self) -> dict[str, Tensor]:
+    def units(self) -> dict[str, Tensor]:
         return {"covariances": torch.outer(self.columns.std, self.columns.std)}
 
-    def _count(self, n_components: int) -> int:
+    def count(self, n_components: int) -> int:
         d = len(self.columns)
         orientations = n_components if self.name[2] == "V" else 1
         return count_shape_parameters(self.name, n_components, d) + orientations * d * (d - 1) // 2
 
-    def _row_width(self, n_components: int) -> int:
+    def row_width(self, n_components: int) -> int:
         d = len(self.columns)
         if n_components * d * d > MAX_FULL_COVARIANCE_CELLS:
             raise ValueError(
@@ -116,12 +120,12 @@ class Dense(Structure):
         missing = float((1 - self.columns.count / self.columns.count.max()).sum())
         return n_components * (d + int(missing**2) // 4)
 
-    def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
+    def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         return DenseKernel(parameters["means"], parameters["covariances"], self.columns.mean)
 
     def _fit(self, scatters: Tensor, counts: Tensor, previous: Parameters) -> Parameters:
         """The likeliest covariances given each cluster's scatter (K, d, d) and count (K,)."""
-        shares, floor = counts / (counts.sum() + TINY), self._floor
+        shares, floor = counts / (counts.sum() + TINY), self.floor
         scatters = (scatters + scatters.mT) / 2
         if self.name == "EEE":
             pooled = torch.tensordot(shares, scatters, 1)[None]
@@ -146,49 +150,51 @@ class Dense(Structure):
         covariances = (axes * variances[:, None, :]) @ axes.mT
         return {"covariances": floored((covariances + covariances.mT) / 2, floor / 1e3), **extra}
 
-    def _start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
+    def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         scatters = torch.stack([rows.T @ rows for rows in deviations])
         return self._fit(scatters + torch.diag_embed(unseen), counts, {})
 
-    def _maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
+    def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
         return self._fit(moments.scatter(), moments.count, previous)
 
-    def _project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+    def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         return self._fit(parameters["covariances"], weights, {})
 
-    def _align(self, parameters: Parameters, reference: Parameters) -> Parameters:
+    def align(self, parameters: Parameters, reference: Parameters) -> Parameters:
         if "axes" not in parameters:
             return parameters
         agreement = (parameters["axes"] * reference["axes"]).sum(1, keepdim=True)
         return {**parameters, "axes": torch.where(agreement < 0, -parameters["axes"], parameters["axes"])}
 
-    def _variances(self, parameters: Parameters) -> Tensor:
+    def variances(self, parameters: Parameters) -> Tensor:
         return parameters["covariances"].diagonal(dim1=1, dim2=2)
 
-    def _matrices(self, parameters: Parameters) -> Tensor:
+    def matrices(self, parameters: Parameters) -> Tensor:
         return parameters["covariances"]
 
-    def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+    def deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
         roots = torch.linalg.cholesky(parameters["covariances"])
         return transform_by_cluster(
             roots, labels, standard_normal(rng, len(labels), len(self.columns), roots)
         )
 
-    def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
+    def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         spreads = moments.scatter() if self.name[1] == "V" else parameters["covariances"]
-        findings = collapses(spreads, parameters["means"], moments.count, self._floor, self.columns.names)
+        findings = collapses(spreads, parameters["means"], moments.count, self.floor, self.columns.names)
         if self.name[1:] == "VV" and not any(finding.degenerate for finding in findings):
             findings += slivers(parameters["covariances"], moments.count)
         return findings
 
 
-def eigen_structure(name: str) -> Structure:
-    """The structure with this mclust or scikit-learn name."""
+def structure_of(name: str | Covariance, columns: Columns) -> Structure:
+    """The structure for these columns, from its settings or its mclust or scikit-learn name."""
+    if isinstance(name, Covariance):
+        return name.bind(columns)
     letters = ALIASES.get(name, name) if isinstance(name, str) else None
     if letters in DIAGONAL:
-        return Diagonal(letters)
+        return Diagonal(columns, letters)
     if letters in DENSE:
-        return Dense(letters)
+        return Dense(columns, letters)
     raise ValueError(
         f"unknown covariance {name!r}; use one of {', '.join((*DIAGONAL, *DENSE, *ALIASES))}, "
         "Factors(n_factors, structure) or BlockDiagonal(groups)"

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.component import Finding
-from mixmod._errors import listing
+from mixmod._core.contract.component import Finding
+from mixmod._core.errors import listing
 from mixmod.models._covariance.moments import TINY
 
 _CONDITION = 1e-14  # Any smaller eigenvalue, relative to the largest, is rounding error.

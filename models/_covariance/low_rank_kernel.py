@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mixmod._core.batch import Batch
+from mixmod._core.contract.batch import Batch
 from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.patterns import invert, patterns_of, per_row
 from mixmod.models._covariance.structure import MAGNIFICATION, Distances
@@ -27,7 +27,7 @@ def _powers(batch: Batch, origin: Tensor) -> Tensor:
     powers = torch.cat([linear, linear], -1).mT
     powers[..., linear.shape[-1] :, :].square_()
     # Products are faster with the rows last in memory, but one pass would not repay the copy.
-    return powers.contiguous() if origin.dim() == 1 and batch._can_keep(powers.nbytes) else powers
+    return powers.contiguous() if origin.dim() == 1 and batch.can_keep(powers.nbytes) else powers
 
 
 def _product(left: Tensor, right: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from mixmod._core.batch import Batch
+from mixmod._core.contract.batch import Batch
 from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.patterns import Gaps, gaps_of, invert, per_row
 from mixmod.models._covariance.structure import Distances

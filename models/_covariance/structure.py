@@ -1,19 +1,18 @@
 """What an elliptical family asks of a covariance structure."""
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.batch import Batch
-from mixmod._core.columns import Columns
-from mixmod._core.component import Finding
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.statistics import Parameters
 from mixmod._core.persistent import Persistent
-from mixmod._core.statistics import Parameters
 from mixmod.models._covariance.moments import Moments
 
 #: The least variance, as a share of the square of a column's scale.
@@ -40,48 +39,50 @@ class Distances(NamedTuple):
     filled: Callable[[], Tensor]
 
 
-class Structure(Persistent):
-    """A family of K covariance matrices. Its parameters sit beside the component's ``"means"``.
+class Covariance(Persistent):
+    """A covariance's settings as the user gives them, when a name is not enough."""
 
-    These methods are internal: users only construct structures and pass them to a component.
-    """
+    def bind(self, columns: Columns) -> "Structure":
+        """The structure for these columns."""
+        raise NotImplementedError
 
-    columns: Columns
-    #: (d,) the least variance of each column.
-    _floor: Tensor
-    #: M-steps on the starting partition that `_start` needs before its parameters can score rows well.
-    _settling_steps = 0
-
-    def _bind(self, columns: Columns) -> Self:
-        bound = copy.copy(self)
-        bound.columns = columns
-        bound._floor = FLOOR * columns.scale**2
-        return bound
-
-    def _subset(self, names: Sequence[Any], positions: Sequence[int]) -> "Structure":
+    def subset(self, names: Sequence[Any], positions: Sequence[int]) -> "Covariance":
+        """The settings to use when only ``positions`` of the columns ``names`` are kept."""
         return self
 
-    def _label(self) -> str:
+
+class Structure:
+    """A family of K covariance matrices. Its parameters sit beside the component's ``"means"``."""
+
+    #: M-steps on the starting partition that `start` needs before its parameters can score rows well.
+    settling_steps = 0
+
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+        #: (d,) the least variance of each column.
+        self.floor = FLOOR * columns.scale**2
+
+    def label(self) -> str:
         """A phrase for summaries."""
         raise NotImplementedError
 
-    def _domains(self) -> dict[str, constraints.Constraint]:
+    def domains(self) -> dict[str, constraints.Constraint]:
         raise NotImplementedError
 
-    def _units(self) -> dict[str, Tensor]:
+    def units(self) -> dict[str, Tensor]:
         return {}
 
-    def _count(self, n_components: int) -> int:
+    def count(self, n_components: int) -> int:
         """The number of free parameters."""
         raise NotImplementedError
 
-    def _row_width(self, n_components: int) -> int:
+    def row_width(self, n_components: int) -> int:
         raise NotImplementedError
 
-    def _kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
+    def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
         raise NotImplementedError
 
-    def _start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
+    def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         """The first parameters.
 
         Each cluster's ``deviations`` (rows, d) are scaled so that their Gram matrix is its scatter.
@@ -89,29 +90,29 @@ class Structure(Persistent):
         """
         raise NotImplementedError
 
-    def _maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
+    def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
         """The M-step, from moments about the means; ``centred`` if those are the moments' own means."""
         raise NotImplementedError
 
-    def _project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+    def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         raise NotImplementedError
 
-    def _align(self, parameters: Parameters, reference: Parameters) -> Parameters:
+    def align(self, parameters: Parameters, reference: Parameters) -> Parameters:
         return parameters
 
-    def _variances(self, parameters: Parameters) -> Tensor:
+    def variances(self, parameters: Parameters) -> Tensor:
         """(K, d) diagonals."""
         raise NotImplementedError
 
-    def _matrices(self, parameters: Parameters) -> Tensor:
+    def matrices(self, parameters: Parameters) -> Tensor:
         """(K, d, d)."""
         raise NotImplementedError
 
-    def _deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+    def deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
         """(n, d) Gaussian draws of mean zero."""
         raise NotImplementedError
 
-    def _diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
+    def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         raise NotImplementedError
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import distributions
 
 from mixmod import Constraints, Mixture, datasets
-from mixmod._model_file import FORMAT_VERSION
+from mixmod._storage.model_file import FORMAT_VERSION
 from mixmod.images import ImageMixture
 from mixmod.inference import (
     AECM,

@@ -57,11 +57,11 @@ def test_collapsed_refits_are_left_out_and_reported():
 def test_refusals():
     X, _ = blobs(60, 2)
     mixture = Mixture().fit(X)
-    with pytest.raises(ValueError, match="the same rows and sample_weight"):
+    with pytest.raises(ValueError, match="the same rows, sample_weight"):
         bootstrap(mixture, X[:30])
     with pytest.raises(ValueError, match="n_draws"):
         bootstrap(mixture, X, n_draws=1)
-    with pytest.raises(TypeError, match="takes a fitted Mixture"):
+    with pytest.raises(TypeError, match="a fitted Mixture or Search is needed"):
         bootstrap(X, mixture)
     with pytest.raises(NotFittedError):
         bootstrap(Mixture(), X)

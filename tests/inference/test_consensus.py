@@ -18,10 +18,11 @@ from sklearn.utils.estimator_checks import check_estimator
 from synthetic import blobs
 
 from mixmod import Constraints, ConvergenceWarning, MixmodWarning, Mixture, load
-from mixmod._core.problem import FitFailure
+from mixmod._core.engine.assignment import FitFailure
+from mixmod.estimators._consensus.pooling import Member, admissible, align
+from mixmod.estimators._consensus.subsets import draw_subsets
+from mixmod.estimators._state import fit_of
 from mixmod.inference import EM, Consensus
-from mixmod.inference._panel import Member, admissible, align
-from mixmod.inference._subsets import draw_subsets
 from mixmod.io import open_raster
 from mixmod.models import Categorical, FactorAnalyser, Gaussian, Poisson, Product
 
@@ -112,7 +113,7 @@ def test_fits_with_other_numbers_of_clusters_are_matched():
 
     mixture = quick().estimator.fit(X)
     member = Member(mixture, np.arange(12), np.array([2, 0, 2]), 3)
-    scores = member.scorer(member.model.parameters)(mixture._rows(X).whole()).log_density
+    scores = member.scorer()(fit_of(mixture).rows(X).whole()).log_density
     assert_allclose(torch.softmax(scores, 1), mixture.predict_proba(X) @ np.eye(3)[[2, 0, 2]], atol=1e-12)
 
 

@@ -8,7 +8,7 @@ from sklearn.mixture import GaussianMixture
 from synthetic import blobs, planes
 
 from mixmod import ConvergenceWarning, MixmodWarning, Mixture
-from mixmod._core.algorithm import has_settled
+from mixmod._core.engine.algorithm import has_settled
 from mixmod.inference import AECM, CEM, EM, Algorithm, State
 from mixmod.models import FactorAnalyser, Gaussian
 

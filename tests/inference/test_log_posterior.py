@@ -13,9 +13,9 @@ from torch import distributions as dist
 import mixmod
 from mixmod import Mixture
 from mixmod.inference import NUTS, SVI
-from mixmod.inference._laplace import laplace
-from mixmod.inference._log_posterior import LogPosterior
-from mixmod.inference._sites import Sites
+from mixmod.inference._bayes.laplace import laplace
+from mixmod.inference._bayes.log_posterior import LogPosterior
+from mixmod.inference._bayes.sites import Sites
 from mixmod.models import Categorical, FromDistribution, Gamma, Gaussian, Poisson, Product, StudentT
 
 

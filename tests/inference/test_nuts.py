@@ -9,9 +9,9 @@ from scipy import stats
 from torch import distributions as dist
 
 from mixmod import Mixture
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import EM, NUTS, SEM, SVI, SemiSEM
-from mixmod.inference._convergence import chain_diagnostics
+from mixmod.inference._bayes.diagnostics import chain_diagnostics
 from mixmod.models import Gaussian, Poisson
 from support import shared
 
@@ -36,7 +36,7 @@ def test_matches_quadrature_on_a_small_skewed_mixture():
     assert np.isnan(mixture.r_hat_["weights"]).all() and mixture.r_hat_["rates"].max() < 1.05
 
 
-@pytest.mark.filterwarnings("ignore::mixmod._errors.MixmodWarning")
+@pytest.mark.filterwarnings("ignore::mixmod._core.errors.MixmodWarning")
 def test_five_algorithms_agree_on_faithful():
     X = pd.read_csv(shared("tables/faithful.csv"))
     start = (X["eruptions"] > 3).to_numpy(int)

@@ -11,9 +11,9 @@ from sklearn.metrics.cluster import contingency_matrix
 from synthetic import blobs
 
 from mixmod import Constraints, Mixture, load
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import AECM, CEM, EM, SemiSEM, Splitting
-from mixmod.inference._goodness_of_fit import Examiner
+from mixmod.inference._splitting.goodness_of_fit import Examiner
 from mixmod.models import FactorAnalyser, Gamma, Gaussian, Poisson, SpatialMedian, StudentT
 from support import shared
 

@@ -8,7 +8,7 @@ from torch import distributions as dist
 
 import mixmod
 from mixmod import Mixture
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import SVI
 from mixmod.models import FactorAnalyser, Gaussian, Poisson
 

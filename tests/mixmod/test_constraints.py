@@ -71,7 +71,7 @@ def test_the_objective_is_the_log_of_the_admissible_total():
         (weights[:, None] * scores)[tied], [[0, 3, 5]], [(0, 1), (1, 2), (2, 5), (4, 2)]
     )
     free = np.delete(weights * logsumexp(scores, 1), tied).sum()
-    assert_allclose(problem.expect(mixture._model).objective, logsumexp(joint[1]) + free)
+    assert_allclose(problem.expect(mixture.model_).objective, logsumexp(joint[1]) + free)
 
 
 def test_any_container_of_rows_will_do():

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from synthetic import blobs
 
 from mixmod import MixmodWarning, Mixture, load
-from mixmod._core.table import SEND_TO_CLUSTER
+from mixmod._core.data.table import SEND_TO_CLUSTER
 from mixmod.inference import AECM, EM, OnlineEM
 from mixmod.models import FactorAnalyser, Gaussian, SpatialMedian, StudentT
 
@@ -142,7 +142,7 @@ def test_a_cube_keeps_its_grid(client):
 
 
 def test_only_the_sample_for_the_starts_reaches_the_client(client, monkeypatch):
-    from mixmod._core import dask_data
+    from mixmod._core.data import dask_data
 
     gathered, gather = [], dask_data.gather_rows
     monkeypatch.setattr(

@@ -12,9 +12,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import gammaln, logsumexp
 from scipy.stats import chisquare
 
-from mixmod._core.links import graph as planning
-from mixmod._core.links.colouring import Inadmissible
-from mixmod._core.links.graph import Graph
+from mixmod._core.engine.links import graph as planning
+from mixmod._core.engine.links.colouring import Inadmissible
+from mixmod._core.engine.links.graph import Graph
 
 
 def graph_of(edges, n_blocks, n_components):

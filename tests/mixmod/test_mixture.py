@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from synthetic import blobs
 
 from mixmod import Mixture, load
-from mixmod._core import monitor
+from mixmod._core import progress
 from mixmod.inference import EM
 from mixmod.models import FactorAnalyser, Gaussian, StudentT
 
@@ -161,7 +161,7 @@ def test_a_long_fit_draws_a_bar_in_a_terminal_and_not_in_a_log(is_terminal, monk
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(monitor, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
     monkeypatch.setenv("TERM", "xterm")
     Mixture(None, 3, init=TRUTH).fit(X)
     assert ("EM iteration" in stream.getvalue()) if is_terminal else (stream.getvalue() == "")

@@ -14,8 +14,9 @@ import torch
 from numpy.testing import assert_array_equal
 from synthetic import blobs
 
-from mixmod import Mixture, _model_file, load
-from mixmod._codec import decode, encode
+from mixmod import Mixture, load
+from mixmod._storage import model_file
+from mixmod._storage.codec import decode, encode
 from mixmod.inference import AECM
 from mixmod.models import Factors, StudentT
 
@@ -149,7 +150,7 @@ def test_a_pickled_array_is_not_opened(saved, tmp_path):
 
 def test_sizes_are_refused_before_allocating(saved, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(_model_file, "MAX_MODEL_FILE_BYTES", 1000)
+        patch.setattr(model_file, "MAX_MODEL_FILE_BYTES", 1000)
         with pytest.raises(ValueError, match="above the limit of 1,000"):
             load(saved[1])
     header = io.BytesIO()

@@ -8,8 +8,8 @@ import pytest
 from synthetic import blobs
 
 from mixmod import MixmodWarning, Mixture, load
-from mixmod._core.parallel import spread
-from mixmod._core.table import as_table
+from mixmod._core.data.parallel import spread
+from mixmod._core.data.table import as_table
 from mixmod.inference import Search, bootstrap
 from mixmod.models import Gaussian
 

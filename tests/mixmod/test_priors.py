@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.distributions import biject_to, constraints
 
-from mixmod._core.priors import vague_prior
+from mixmod._core.contract.priors import vague_prior
 
 
 def tensor(values):

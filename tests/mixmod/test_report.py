@@ -9,7 +9,7 @@ from pictures import AWKWARD, AWKWARD_LEVEL, fit_by, penguins, svg_texts, two_gr
 from PIL import Image
 
 from mixmod import Mixture, plot
-from mixmod._report import Curves, MapPreview, Tally, map_step, write_maps, write_report
+from mixmod.report import Curves, MapPreview, Tally, map_step, write_maps, write_report
 
 
 class Page(HTMLParser):

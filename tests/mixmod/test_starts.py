@@ -8,9 +8,9 @@ from sklearn.metrics import adjusted_rand_score
 from synthetic import blobs
 
 from mixmod import Mixture
-from mixmod._core.interpolation import has_untied_groups, interpolated
-from mixmod._core.points import Points
-from mixmod._core.starts import METHODS, partitions
+from mixmod._core.engine.interpolation import has_untied_groups, interpolated
+from mixmod._core.engine.points import Points
+from mixmod._core.engine.starts import METHODS, partitions
 from mixmod.datasets import load_penguins
 from mixmod.inference import EM
 from mixmod.models import FactorAnalyser, Gamma, Gaussian, SpatialMedian, StudentT
@@ -18,7 +18,7 @@ from mixmod.models import FactorAnalyser, Gamma, Gaussian, SpatialMedian, Studen
 
 def rows_of(X, **marks):
     problem = Mixture(n_components=3).prepare(X, **marks)
-    return problem._sample.whole(), problem.component
+    return problem.sample_batch(), problem.component
 
 
 def starts_of(X, method, known=None, **marks):

@@ -9,7 +9,6 @@ from pictures import AWKWARD, AWKWARD_LEVEL, fit_by, penguins, two_groups
 from rich.cells import cell_len
 
 from mixmod import ConvergenceWarning, Mixture, load
-from mixmod._summary import summarise, summary_html
 from mixmod.inference import EM
 from mixmod.models import FromDistribution, Gaussian
 
@@ -91,7 +90,7 @@ def test_it_tells_of_weights_and_of_a_fit_cut_short():
 
 
 def test_in_a_notebook_names_stay_text():
-    fragment = summary_html(penguins(awkward=True)[1])
+    fragment = penguins(awkward=True)[1]._repr_html_()
     assert not re.search("<(script|b|i)>", fragment) and "mathjax_ignore" in fragment
     assert all(name in html.unescape(fragment) for name in [*AWKWARD.values(), AWKWARD_LEVEL])
 
@@ -105,10 +104,10 @@ def test_parameters_in_other_units_are_given_with_their_mean():
 def test_a_consensus_averages_its_subsets_cluster_by_cluster():
     consensus = fit_by("Consensus")
     for name, means in two_groups().groupby(consensus.labels_).mean().items():
-        np.testing.assert_allclose(row(summarise(consensus), f"{name} mean"), means, atol=0.02)
+        np.testing.assert_allclose(row(consensus.summary(), f"{name} mean"), means, atol=0.02)
 
 
 def test_a_search_and_a_splitting_say_how_they_chose():
-    assert "the best of 8 candidates by BIC" in summarise(fit_by("Search"))
-    assert "2 failed" in summarise(fit_by("Search"))
-    assert "every test passed, after 2 rounds of tests on 400 rows" in summarise(fit_by("Splitting"))
+    assert "the best of 8 candidates by BIC" in fit_by("Search").summary()
+    assert "2 failed" in fit_by("Search").summary()
+    assert "every test passed, after 2 rounds of tests on 400 rows" in fit_by("Splitting").summary()

@@ -6,7 +6,7 @@ from scipy import special, stats
 from synthetic import blobs
 
 from mixmod import Mixture
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import EM
 from mixmod.models import BlockDiagonal, Factors, Gaussian, StudentT
 

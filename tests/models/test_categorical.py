@@ -51,7 +51,7 @@ def test_one_column_of_thousands_of_levels_enlarges_nothing_else():
     X = np.column_stack([shops, rng.random((len(labels), 8)) < np.array([0.1, 0.9])[labels, None]])
     mixture = Mixture(Categorical(), 2, n_init=1, random_state=0)
     problem = mixture.prepare(X)
-    assert problem.component.features(next(problem._data.batches())).shape[1] < 50
+    assert problem.component.features(problem.sample_batch()).shape[1] < 50
     assert problem.component.row_width(2) < 50
     fit = mixture.fit(X)
     assert fit.parameters_["probabilities"].shape == (2, len(np.unique(shops)) + 16)

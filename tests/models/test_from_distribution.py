@@ -86,7 +86,7 @@ def test_von_mises_parameters_are_recovered_across_the_seam():
     assert_allclose(fit.parameters_["concentration"][order, 0], [10, 4], 0.12)
     direction = np.angle([0.3, 0.7] @ np.exp([1j, -3j]))
     assert fit.impute([[np.nan]]).item() == pytest.approx(direction, abs=0.1)
-    parameters = fit._model.parameters
+    parameters = fit.model_.parameters
     turned = {**parameters, "loc": parameters["loc"] + 4 * np.pi}
     assert_allclose(fit.component_.align(turned, parameters)["loc"], parameters["loc"])
 
@@ -178,5 +178,5 @@ def test_fixed_arguments_survive_cloning_subsets_and_files(tmp_path):
 def test_marginal_cdf_equals_scipy_inside_and_outside_the_support(component, reference):
     fit = Mixture(component).fit([[1, 4], [2, 7], [4, 6]])
     x = torch.tensor([[-1, 0], [2.5, 7], [40, np.nan]]).double()
-    found = fit.component_.marginal_cdf(fit._model.parameters, x)
+    found = fit.component_.marginal_cdf(fit.model_.parameters, x)
     assert_allclose(found, reference(**fit.parameters_).cdf(x[:, None]), atol=1e-9)

@@ -50,7 +50,7 @@ def test_a_cluster_that_never_shows_a_column_borrows_its_fit():
 
 def test_cdf_and_shift():
     fit = Mixture(Gamma()).fit(X)
-    component, parameters = fit.component_, fit._model.parameters
+    component, parameters = fit.component_, fit.model_.parameters
     reference = stats.gamma(fit.parameters_["shapes"], scale=fit.parameters_["scales"])
     x = torch.tensor(X - 3)
     assert_allclose(component.marginal_cdf(parameters, x), reference.cdf(x[:, None]), 1e-7)

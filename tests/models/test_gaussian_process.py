@@ -8,10 +8,10 @@ from processes import TIMES, WAVES, series
 from scipy import interpolate, special, stats
 
 from mixmod import Mixture
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import EM
 from mixmod.models import GaussianProcess, process_curves
-from mixmod.models._process_kernels import KERNELS
+from mixmod.models._process.kernels import KERNELS
 
 
 def fit(component, X, clusters, steps=3, **settings):
@@ -77,7 +77,7 @@ def test_steps_from_far_away_never_fall_and_end_where_the_gradient_vanishes(kern
         assert np.diff(objectives).min() > 0
 
     mixture = Mixture(problem.component, inference=EM(1e-11)).fit(X)
-    parameters = {name: value.requires_grad_() for name, value in mixture._model.parameters.items()}
+    parameters = {name: value.requires_grad_() for name, value in mixture.model_.parameters.items()}
     mixture.component_.log_density(parameters, torch.tensor(X)).sum().backward()
     assert max(float((value.grad * value.detach()).abs().max()) for value in parameters.values()) < 0.01
 
@@ -121,7 +121,7 @@ def test_band_of_a_row_without_observations_has_the_quantiles_of_the_mixture(clo
 def test_marginals_and_subsets_are_those_of_the_covariance(cloudy):
     mixture, X = cloudy
     deviations = np.sqrt(np.diagonal(mixture.covariances_, axis1=1, axis2=2))
-    found = mixture.component_.marginal_cdf(mixture._model.parameters, torch.tensor(X[:4]))
+    found = mixture.component_.marginal_cdf(mixture.model_.parameters, torch.tensor(X[:4]))
     assert_allclose(found, stats.norm.cdf(X[:4, None], mixture.means_, deviations), atol=1e-12)
     kept = GaussianProcess([0, 5, 9], bands=["red", "nir"]).subset(range(6), [5, 0, 2])
     assert (kept.times.tolist(), kept.bands) == ([9, 0, 5], ["nir", "red", "red"])
@@ -146,7 +146,7 @@ def test_classifies_through_labels():
 def test_skipping_rows_of_no_weight_changes_no_statistic():
     X, _, _ = series(30, missing=0.3)
     problem = Mixture(GaussianProcess(TIMES), 4, init=np.arange(30) % 4).prepare(X)
-    scores = problem.component.scorer(problem.starts()[0].parameters)(problem._data.whole())
+    scores = problem.component.scorer(problem.starts()[0].parameters)(problem.sample_batch())
     weights = torch.eye(4).double()[np.arange(30) % 3]
     skipped, whole = (scores.statistics(weights + tiny)["band 0"] for tiny in (0, 1e-30))
     for name, value in whole.items():

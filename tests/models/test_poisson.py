@@ -63,12 +63,12 @@ def test_large_counts_keep_their_precision_in_float32():
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_cdf_shift_and_projection(structure):
     fit = Mixture(Poisson(structure), 3).fit(COUNTS, labels=LABELS)
-    component, parameters, rates = fit.component_, fit._model.parameters, fit.parameters_["rates"]
+    component, parameters, rates = fit.component_, fit.model_.parameters, fit.parameters_["rates"]
     x = torch.tensor([[-2, 0, 2.5], [30, np.nan, 7]]).double()
     assert_allclose(component.marginal_cdf(parameters, x), stats.poisson.cdf(x[:, None], rates), 1e-7)
     shifted = component.shift(parameters, 1, 1.0)
     assert_allclose(shifted["rates"][:, 1], rates[:, 1] + np.sqrt(rates[:, 1]))
     assert component.shift(parameters, 0, -50.0)["rates"].min() > 0
-    assert_allclose(component.project(shifted, fit._model.weights)["rates"], shifted["rates"])
-    edited = component.project({"rates": parameters["rates"] + torch.eye(3)}, fit._model.weights)
+    assert_allclose(component.project(shifted, fit.model_.weights)["rates"], shifted["rates"])
+    edited = component.project({"rates": parameters["rates"] + torch.eye(3)}, fit.model_.weights)
     assert np.linalg.matrix_rank(edited["rates"]) == (3 if structure == "free" else 1)

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from torch.distributions import Beta
 
 from mixmod import Mixture
+from mixmod.estimators._state import fit_of
 from mixmod.inference import AECM, SEM
 from mixmod.models import Categorical, FactorAnalyser, FromDistribution, Gamma, Gaussian, Poisson, Product
 
@@ -96,11 +97,11 @@ def test_subsets_keep_each_columns_family(names, renumber):
 
 
 def test_shift_and_cdf_reach_the_right_column(fit):
-    component, parameters = fit.component_, fit._model.parameters
+    component, parameters = fit.component_, fit.model_.parameters
     moved = component.means(component.shift(parameters, 0, 1.0)).numpy() - fit.means_
     assert_array_equal(moved[0, :7] > 0, np.arange(7) == 0)
     assert component.shift(parameters, 7, 1.0) is None
-    cdf = component.marginal_cdf(parameters, fit._rows(FRAME).whole().values)[np.arange(200), LABELS]
+    cdf = component.marginal_cdf(parameters, fit_of(fit).rows(FRAME).whole().values)[np.arange(200), LABELS]
     assert_allclose(cdf.mean(0), [0.5] * 6 + [np.nan] * 3, atol=0.12)
 
 
@@ -113,13 +114,13 @@ def test_a_stochastic_chain_stays_near_the_maximum(fit):
 @pytest.mark.parametrize(("component", "X"), [case[:2] for case in CASES])
 def test_priors_hold_the_fit_and_give_gradients(component, X):
     fit = Mixture(component, 2).fit(X, labels=np.arange(len(X)) % 2)
-    parameters = fit._model.parameters
+    parameters = fit.model_.parameters
     prior = fit.component_.prior(parameters)
     sites = {name: value.clone().requires_grad_() for name, value in prior.to_sites(parameters).items()}
     for name, site in prior.sites.items():
         assert sites[name].shape == site.batch_shape + site.event_shape
         assert site.log_prob(sites[name]).isfinite().all()
-    x = fit._rows(X).whole().values
+    x = fit_of(fit).rows(X).whole().values
     log_density = fit.component_.log_density(prior.to_parameters(sites), x)
     best = fit.component_.log_density(parameters, x).amax(1)
     assert_allclose(log_density.detach().amax(1), best, atol=1e-3)

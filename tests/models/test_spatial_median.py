@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 from synthetic import blobs
 
 from mixmod import Mixture, load
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import CEM, SVI
 from mixmod.models import SpatialMedian
 
@@ -76,7 +76,7 @@ def test_samples_and_drawn_cells_follow_the_density():
 def test_the_density_is_differentiable():
     X, _ = blobs(8, 3, missing=0.2)
     fit = Mixture(SpatialMedian()).fit(X)
-    values = tuple(value.requires_grad_() for value in fit._model.parameters.values())
+    values = tuple(value.requires_grad_() for value in fit.model_.parameters.values())
 
     def log_density(medians, scale):
         return fit.component_.log_density({"medians": medians, "scale": scale}, torch.tensor(X))

@@ -105,7 +105,7 @@ def test_ctrl_c_keeps_the_model_apart_from_earlier_outputs(mixmod, table, monkey
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("mixmod._core.monitor.Progress.update", stop)
+        patch.setattr("mixmod._core.progress.Progress.update", stop)
         assert "interrupted.mixmod" in mixmod("fit table.csv --labels town -k 3 --tol 0 --out out", 130)
     assert contents().keys() - before.keys() == {Path("out/interrupted.mixmod")}
     assert before.items() <= contents().items()

@@ -32,7 +32,7 @@ def mixture(n_components=3, **options):
 @pytest.fixture
 def small_windows(monkeypatch):
     """Images span many windows, and their pixels are never gathered."""
-    for module in ("io._raster", "images._image_mixture", "images._pool"):
+    for module in ("io.rasters._raster", "images._image_mixture", "images._pool"):
         monkeypatch.setattr(f"mixmod.{module}.WINDOW_CELLS", 1000)
     monkeypatch.setattr("mixmod.images._pool._CELLS_IN_MEMORY", 0)
 

@@ -4,7 +4,7 @@ import rasterio
 from numpy.testing import assert_array_equal
 from raster_files import CUBE, write_envi, write_tiff
 
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.io import open_raster
 from mixmod.io._inputs import open_inputs
 from support import shared

@@ -12,9 +12,10 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 from raster_files import CUBE, TRANSFORM, write_envi, write_tiff
 
-from mixmod._errors import MixmodWarning
-from mixmod.io import Raster, _sources, open_raster
-from mixmod.io._arrays import read_array
+from mixmod._core.errors import MixmodWarning
+from mixmod.io import Raster, open_raster
+from mixmod.io.rasters import _sources
+from mixmod.io.rasters._arrays import read_array
 from support import shared
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::PendingDeprecationWarning")

@@ -7,7 +7,7 @@ from matplotlib.path import Path as Outline
 from numpy.testing import assert_array_equal
 from raster_files import TRANSFORM, write_envi, write_tiff
 
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.io import Raster, open_raster, read_marks, read_mask
 from support import shared
 

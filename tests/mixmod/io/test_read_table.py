@@ -17,7 +17,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.io import read_table
 from support import ROOT, shared
 
@@ -322,7 +322,7 @@ def test_workbook_faults(read, monkeypatch):
         read(workbook(a=[*ROWS, ["x", "=1+1", 3]]), "t.xlsx")
     with pytest.raises(ValueError, match="row 8 has '#DIV/0!'"):
         read(workbook(a=[*ROWS, ["x", "#DIV/0!", 3]]), "t.xlsx")
-    monkeypatch.setattr("mixmod.io._workbook.MAX_WORKBOOK_CELLS", 10)
+    monkeypatch.setattr("mixmod.io.tables._workbook.MAX_WORKBOOK_CELLS", 10)
     with pytest.raises(ValueError, match="over 10 cells"):
         read(workbook(a=ROWS), "t.xlsx")
 

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from processes import TIMES, series
 
 from mixmod import Mixture, load
-from mixmod._errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning
 from mixmod.inference import EM
 from mixmod.io import Series, read_series
-from mixmod.io._series_files import holds_cube_series
 from mixmod.models import Gaussian, process_curves
+from mixmod.series._files import holds_cube_series
 from support import shared
 
 DATES = np.datetime64("2020-11-01") + TIMES.astype("timedelta64[D]")

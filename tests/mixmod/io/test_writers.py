@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 from raster_files import CUBE, TRANSFORM, write_tiff
 
 from mixmod.io import Raster, open_raster
-from mixmod.io._geotiff_writer import label_writer, uncertainty_writer
-from mixmod.io._table_writer import write_table
+from mixmod.io.rasters._writer import label_writer, uncertainty_writer
+from mixmod.io.tables._writer import write_table
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::PendingDeprecationWarning")
 

@@ -183,7 +183,7 @@ def test_matplotlib_is_imported_late_and_left_as_it_was(tmp_path):
 import sys
 import numpy as np
 from mixmod import Mixture, plot
-from mixmod._report import write_report
+from mixmod.report import write_report
 X = np.random.default_rng(0).normal(size=(50, 2))
 mixture = Mixture().fit(X)
 mixture.summary(), plot.colours(3)

@@ -1,0 +1,1 @@
+"""The parts of `Splitting`: its tests, its splits and merges, and its record."""

@@ -1,0 +1,81 @@
+"""Models with one cluster more or one fewer, made through the component contract alone."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.model import Model
+from mixmod._core.contract.statistics import Parameters
+from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.responsibilities import normalise
+
+
+def splits(problem: Problem, model: Model, cluster: int, column: int) -> Iterator[Model]:
+    """Ways to make two clusters of one, the second child coming last in the model.
+
+    The first is the published one: copies a standard deviation to either side, with half the weight
+    each. The second starts each child from the rows on its side of the best cut in the column.
+    """
+    down, up = (problem.component.shift(model.parameters, column, side) for side in (-1.0, 1.0))
+    if down is not None and up is not None:
+        children = {name: torch.stack([down[name][cluster], up[name][cluster]]) for name in down}
+        yield _with_children(problem, model, cluster, children, model.weights.new_full((2,), 0.5))
+    batch, weights = _members(problem, model, [cluster])
+    values = batch.values[:, column]
+    cut = _best_cut(values.cpu().numpy(), weights.cpu().numpy())
+    # A row that lacks the column is on neither side.
+    sides = torch.stack([values <= cut, values > cut], 1) * weights[:, None]
+    if (sides.sum(0) > 0).all():
+        children = problem.component.start(batch, sides)
+        yield _with_children(problem, model, cluster, children, sides.sum(0) / sides.sum())
+
+
+def merged(problem: Problem, model: Model, first: int, second: int) -> Model:
+    """``first`` started afresh from the rows of both, and ``second``, which comes later, removed."""
+    batch, members = _members(problem, model, [first, second])
+    union = problem.component.start(batch, members[:, None])
+    weights = model.weights.clone()
+    weights[first] += weights[second]
+    parameters = {
+        name: torch.cat([value[:first], union[name], value[first + 1 :]])
+        for name, value in model.parameters.items()
+    }
+    kept = [k for k in range(len(model)) if k != second]
+    return problem.specification.project(Model(weights, parameters, model.mixing).select(kept))
+
+
+def _with_children(
+    problem: Problem, model: Model, cluster: int, children: Parameters, shares: Tensor
+) -> Model:
+    def spliced(values: Tensor, pair: Tensor) -> Tensor:
+        return torch.cat([values[:cluster], pair[:1], values[cluster + 1 :], pair[1:]])
+
+    parameters = {name: spliced(value, children[name]) for name, value in model.parameters.items()}
+    mixing = {name: spliced(value, value[[cluster, cluster]]) for name, value in model.mixing.items()}
+    weights = spliced(model.weights, model.weights[cluster] * shares)
+    return problem.specification.project(Model(weights, parameters, mixing))
+
+
+def _members(problem: Problem, model: Model, clusters: list[int]) -> tuple[Batch, Tensor]:
+    """The sample of rows, and (n,) the weight that each gives to these clusters."""
+    batch = problem.sample_batch()
+    responsibilities, _ = normalise(problem.specification.scorer(model)(batch).log_density.double())
+    weights = responsibilities[:, clusters].sum(1)
+    return batch, weights if batch.weights is None else weights * batch.weights
+
+
+def _best_cut(values: np.ndarray, weights: np.ndarray) -> float:
+    """The threshold that leaves the least variance on its two sides (Otsu 1979); NaN if there is none."""
+    counted = ~np.isnan(values) & (weights > 0)
+    distinct, copies = np.unique(values[counted], return_inverse=True)
+    totals = np.bincount(copies, weights[counted])
+    if len(distinct) < 2:
+        return np.nan
+    shares = totals / totals.sum()
+    below = shares.cumsum()[:-1]
+    moments = (shares * (distinct - shares @ distinct)).cumsum()[:-1]
+    # Counting a small side as a twentieth keeps one far outlier from becoming a child.
+    return float(distinct[np.argmax(moments**2 / np.maximum(below * (1 - below), 0.05))])

@@ -1,0 +1,1 @@
+"""The user's rows, whatever holds them, as blocks of numbers."""

@@ -1,0 +1,158 @@
+"""One look at the data before fitting: the facts in `Columns`, and the sample that starts use."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.statistics import Statistics
+from mixmod._core.data.blocks import Data
+from mixmod._core.data.encoding import Encoding
+from mixmod._core.errors import listing
+
+_LARGEST_VALUE = 1e100  # Sums of squares must stay finite.
+_SAMPLE_ROWS = 10_000
+_SAMPLE_CELLS = 4_000_000
+_ROWS_PER_KNOWN_CLUSTER = 500
+_PROBABILITIES = np.linspace(0.025, 0.975, 20) + 1e-7  # Off the round numbers where weights could tie.
+
+
+@dataclass(frozen=True)
+class _Greatest:
+    """A statistic whose sum is a maximum."""
+
+    value: Tensor
+
+    def __add__(self, other: "_Greatest") -> "_Greatest":
+        return _Greatest(torch.maximum(self.value, other.value))
+
+
+def sample_rows(
+    n_rows: int, n_columns: int, n_components: int, weights: np.ndarray | None, known: np.ndarray | None
+) -> np.ndarray:
+    """The rows that starts see: all of small data, else a fixed draw plus some of each ``known`` cluster."""
+    size = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // n_columns), 1000, 50 * n_components)
+    if n_rows <= size:
+        return np.arange(n_rows)
+    rng = np.random.default_rng(0)
+
+    def draw(rows: Any, count: int, most: int) -> np.ndarray:
+        return rng.choice(rows, min(count, most), replace=False)
+
+    if weights is None or weights.all():
+        chosen = [draw(n_rows, n_rows, size)]
+    else:
+        counted = np.flatnonzero(weights)
+        chosen = [draw(counted, len(counted), size)]
+    if known is not None:
+        sampled = known[chosen[0]]
+        for cluster in range(n_components):
+            if (sampled == cluster).sum() < _ROWS_PER_KNOWN_CLUSTER:
+                members = np.flatnonzero(known == cluster)
+                chosen.append(draw(members, len(members), _ROWS_PER_KNOWN_CLUSTER))
+    return np.unique(np.concatenate(chosen))
+
+
+def check_finite(batch: Batch, names: tuple[Any, ...]) -> None:
+    """Refuse infinities, and numbers whose squares would overflow."""
+    values = batch.values if batch.missing is None else batch.values.nan_to_num(0.0)
+    low, high = torch.aminmax(values)
+    if max(-float(low), float(high)) > _LARGEST_VALUE:
+        row, column = (values.abs() > _LARGEST_VALUE).nonzero()[0].tolist()
+        value = float(batch.values[row, column])
+        advice = "use NaN for a missing cell" if np.isinf(value) else "rescale the column"
+        raise ValueError(f"column {names[column]!r} is {value:g} in row {batch.offset + row}; {advice}")
+
+
+def check_covariates(batch: Batch, covariates: Columns | None) -> None:
+    """Refuse rows that lack a covariate, or in which one is infinite."""
+    if batch.covariates is None or covariates is None:
+        return
+    given = Batch(batch.covariates, offset=batch.offset)
+    check_finite(given, covariates.names)
+    if given.missing is not None:
+        column = int(given.missing.any(0).nonzero()[0])
+        rows = (given.missing[:, column].nonzero()[:, 0] + batch.offset).tolist()
+        raise ValueError(
+            f"the covariate {covariates.names[column]!r} is missing in row(s) {listing(rows)}; it is not "
+            "modelled, so it cannot be integrated out: fill it in, or leave those rows out"
+        )
+
+
+def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, float]:
+    """The modelled columns' facts and the rows' total weight, from batches that hold every column."""
+    names = encoding.names
+    totals = data.reduce(lambda batch: _extent(batch, names))
+    if not totals["weight"] > 0:
+        raise ValueError("every row has weight zero; at least one must be positive")
+    seen = totals["count"] > 0
+    minimum, maximum = (
+        (-totals["negated minimum"].value).where(seen, 0),
+        totals["maximum"].value.where(seen, 0),
+    )
+    spread = _spread(sample, minimum.cpu().numpy(), maximum.cpu().numpy())
+    mean, std, scale = (torch.as_tensor(value).to(minimum) for value in spread)
+    integer = totals["fractions"] == 0
+    columns = Columns(names, encoding.levels, totals["count"], mean, std, scale, minimum, maximum, integer)
+    if encoding.modelled is not None:
+        covariates = columns.select(encoding.covariates) if encoding.covariates else None
+        columns = replace(columns.select(encoding.modelled), covariates=covariates)
+    return columns, float(totals["weight"])
+
+
+def _extent(batch: Batch, names: tuple[Any, ...]) -> Statistics:
+    check_finite(batch, names)
+    values = batch.values
+    weights = values.new_ones(len(batch)) if batch.weights is None else batch.weights
+    if batch.weights is not None:
+        values = torch.where(weights[:, None] > 0, values, torch.nan)
+    if batch.missing is None and batch.weights is None:
+        count, low, high = weights.sum().expand(len(names)), values, values
+    else:
+        count = weights @ (~values.isnan()).to(weights)
+        low, high = values.nan_to_num(torch.inf), values.nan_to_num(-torch.inf)
+    return {
+        "weight": weights.sum(),
+        "count": count,
+        "negated minimum": _Greatest(-low.amin(0)),
+        "maximum": _Greatest(high.amax(0)),
+        "fractions": values.frac().abs_().nansum(0),
+    }
+
+
+def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each column's mean, standard deviation and scale."""
+    values = sample.values.cpu().numpy().T.copy()
+    if sample.weights is None:
+        values.sort()  # Missing cells go last.
+        weights = np.ones(values.shape[1])
+    else:
+        values[:, sample.weights.cpu().numpy() == 0] = np.nan
+        order = values.argsort()
+        values, weights = np.take_along_axis(values, order, 1), sample.weights.cpu().numpy()[order]
+    weights = weights * ~np.isnan(values)
+    shares = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+    least = np.nan_to_num(values[:, 0])
+    above = np.nan_to_num(values - least[:, None], copy=False)
+    excess = np.einsum("ij,ij->i", shares, above)
+    std = np.sqrt(np.einsum("ij,ij->i", shares, (above - excess[:, None]) ** 2))
+
+    # The typical gap between quantiles sees neither outliers nor the space between clusters.
+    cumulative = torch.from_numpy(shares.cumsum(1))
+    ranks = torch.searchsorted(cumulative, torch.from_numpy(np.tile(_PROBABILITIES, (len(values), 1))))
+    quantiles = np.take_along_axis(above, ranks.clamp(max=values.shape[1] - 1).numpy(), 1)
+    gaps = torch.from_numpy(np.diff(quantiles) / np.diff(ndtri(_PROBABILITIES)))
+    scale = np.fmin(std, gaps.where(gaps > 0, torch.nan).nanmedian(1).values.numpy())
+
+    # A column may vary only outside the sample.
+    flat, half_range = std == 0, (maximum - minimum) / 2
+    mean = np.where(flat, minimum + half_range, least + excess)
+    std, scale = np.where(flat, half_range, std), np.where(flat, half_range, scale)
+    varies = scale > 0
+    fallback = np.median(scale[varies]) if varies.any() else 1.0
+    return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback)

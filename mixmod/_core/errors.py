@@ -1,0 +1,72 @@
+"""Warnings, and helpers that word errors. A user's mistake is a ``ValueError`` or a ``TypeError``."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any, NamedTuple, Self
+
+
+class MixmodWarning(UserWarning):
+    """Something about the data or the fit that could change how its result should be read."""
+
+
+class ConvergenceWarning(MixmodWarning):
+    """The algorithm reached its iteration limit before its tolerance."""
+
+
+class Option(NamedTuple):
+    """An argument that a message names, with the value to give it if the message knows one."""
+
+    name: str
+    value: Any = ...
+
+    def __str__(self) -> str:
+        return f"{self.name}=" if self.value is ... else f"{self.name}={self.value!r}"
+
+
+class Advice(str):
+    """The text of an error or a warning that names the `Option` which settles it.
+
+    It reads as Python, and the command line spells the same parts as flags.
+
+    Example:
+        >>> raise ValueError(Advice(f"{path} holds several arrays; choose one with ", Option("variable")))
+    """
+
+    parts: tuple[str | Option, ...]
+
+    def __new__(cls, *parts: str | Option) -> Self:
+        advice = super().__new__(cls, "".join(map(str, parts)))
+        advice.parts = tuple(each for part in parts for each in getattr(part, "parts", (part,)))
+        return advice
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Advice, self.parts
+
+    def spelled(self, spell: Callable[[Option], str]) -> str:
+        """The text with each option written by ``spell``."""
+        return "".join(spell(part) if isinstance(part, Option) else part for part in self.parts)
+
+
+def warn(message: str, category: type[Warning] = MixmodWarning) -> None:
+    warnings.warn(message, category, stacklevel=3)
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """Quote the first few items, and count the rest."""
+    values = [item.item() if hasattr(item, "item") else item for item in items]
+    shown = ", ".join(repr(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most} more"
+
+
+def check_integer(name: str, value: Any, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
+    return int(value)
+
+
+def check_number(name: str, value: Any, minimum: float = 0.0, maximum: float = float("inf")) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not minimum <= float(value) <= maximum:
+        span = f"of at least {minimum:g}" if maximum == float("inf") else f"from {minimum:g} to {maximum:g}"
+        raise ValueError(f"{name} must be a number {span}, not {value!r}")
+    return float(value)

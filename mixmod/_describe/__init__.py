@@ -1,0 +1,1 @@
+"""Summaries of a fit, for a terminal, a notebook or a report."""

@@ -1,0 +1,8 @@
+"""Estimators: they take the user's data, fit one mixture or many, and keep the result."""
+
+from mixmod.estimators._bootstrap import bootstrap
+from mixmod.estimators._consensus.consensus import Consensus
+from mixmod.estimators._mixture import Mixture
+from mixmod.estimators._search.search import Search
+
+__all__ = ["Consensus", "Mixture", "Search", "bootstrap"]

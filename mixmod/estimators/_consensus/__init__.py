@@ -1,0 +1,1 @@
+"""`Consensus`: fitting subsets of the columns, and pooling their clusters."""

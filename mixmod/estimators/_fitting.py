@@ -1,0 +1,206 @@
+"""Running a fit: choose the algorithm, watch it, and write its result on the mixture."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from mixmod._core.contract.component import Finding
+from mixmod._core.contract.model import Model
+from mixmod._core.data.table import Table
+from mixmod._core.data.threads import threads_for
+from mixmod._core.engine import prediction
+from mixmod._core.engine.algorithm import Algorithm, Result, State
+from mixmod._core.engine.assignment import most_likely
+from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.numbering import in_order_of_marks, without_empty_clusters
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import ConvergenceWarning, warn
+from mixmod._core.progress import Progress
+from mixmod._storage.checkpoint import checkpointer, read_checkpoint
+from mixmod.estimators._preparation import Prepared, prepare, prepare_next
+from mixmod.estimators._rows import Given
+from mixmod.estimators._state import MixtureState, adopt, fit_of
+from mixmod.inference._default import default_algorithm
+from mixmod.inference.em import EM
+from mixmod.inference.online_em import OnlineEM, blend
+
+
+def fit(
+    mixture: MixtureState,
+    table: Table,
+    given: Given,
+    *,
+    slack: float = 0.0,
+    discards_degenerate: bool = False,
+) -> None:
+    """`Mixture.fit`. The keywords are those of `Problem`, which a search sets for its candidates."""
+    prepared = prepare(mixture, table, given)
+    problem = replace(prepared.problem, slack=slack, discards_degenerate=discards_degenerate)
+    _solve(mixture, _algorithm(mixture, problem), prepared._replace(problem=problem), table, given)
+
+
+def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
+    online = mixture.inference
+    if online is None or isinstance(online, EM):
+        online = OnlineEM()
+    if not isinstance(online, OnlineEM):
+        raise ValueError(
+            f"partial_fit runs OnlineEM, not {type(online).__name__}; use fit, or inference=OnlineEM()"
+        )
+    if not mixture.__sklearn_is_fitted__():
+        prepared = prepare(mixture, table, given)
+        online.check(prepared.problem)
+        _solve(mixture, EM(), prepared, table, given)
+        return
+    prepared, earlier = prepare_next(mixture, table, given), fit_of(mixture)
+    problem, model = prepared.problem, earlier.model
+    online.check(problem)
+    if earlier.stream is None:
+        raise ValueError("this fit was stopped before its end, so it has no statistics to add to; call fit")
+    running = Expectation(model, np.nan, component=problem.component, **earlier.stream)
+    running = blend(running, problem.expect(model), online.decay)
+    last = problem.expect(problem.maximise(running))
+    # One batch may well lack a cluster, so only the running statistics can tell of trouble.
+    findings = problem.component.diagnose(last.model.parameters, running.statistics)
+    result = Result(State(last), [*mixture.history_, last.objective], False, findings)
+    _finish(mixture, online, prepared, result, running, table, given)
+    for finding in findings:
+        warn(finding.message)
+
+
+def _solve(
+    mixture: MixtureState, algorithm: Algorithm, prepared: Prepared, table: Table, given: Given
+) -> None:
+    problem, encoding, rows, monitor = prepared
+    if (earlier := _earlier_fit(mixture, prepared)) is not None:
+        problem = problem.starting_at(earlier.model_)
+
+    def keep(target: MixtureState, model: Model, history: list[float]) -> MixtureState:
+        adopt(target, problem.specification, encoding, model)
+        _record(target, algorithm, problem, history, False, [Finding("the fit was stopped before its end")])
+        return target
+
+    if mixture.checkpoint is not None:
+        monitor.on_iteration = checkpointer(mixture.checkpoint, lambda *so_far: keep(clone(mixture), *so_far))
+    work = table.n_rows * problem.component.row_width(problem.n_components)
+    with Progress(mixture.progress) as monitor.progress, threads_for(work):
+        try:
+            result = in_order_of_marks(
+                problem, rows, without_empty_clusters(problem, algorithm.solve(problem))
+            )
+        except KeyboardInterrupt:
+            if monitor.model is not None:
+                keep(mixture, monitor.model, monitor.history)
+                if mixture.checkpoint is not None:
+                    mixture.save(mixture.checkpoint)
+            raise
+    _finish(mixture, algorithm, prepared, result, result.state.expectation, table, given)
+    if mixture.checkpoint is not None:
+        mixture.save(mixture.checkpoint)
+    for finding in result.findings:
+        warn(finding.message)
+    was_abandoned = problem.discards_degenerate and mixture.degenerate_
+    if not (result.converged or was_abandoned) and getattr(algorithm, "tol", 0) > 0:
+        message = (
+            f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise max_iter"
+        )
+        mixture.warnings_.append(message)
+        warn(message, ConvergenceWarning)
+
+
+def _algorithm(mixture: MixtureState, problem: Problem) -> Algorithm:
+    algorithm = mixture.inference
+    if algorithm is None:
+        algorithm = default_algorithm(problem.component)()
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"inference must be an algorithm such as EM(), not {algorithm!r}")
+    algorithm.check(problem)
+    return algorithm
+
+
+def _earlier_fit(mixture: MixtureState, prepared: Prepared) -> MixtureState | None:
+    """The fit to continue from, if `checkpoint` or `warm_start` gives one."""
+    problem, encoding, path = prepared.problem, prepared.encoding, mixture.checkpoint
+    earlier: Any
+    if mixture.warm_start and mixture.__sklearn_is_fitted__():
+        earlier, source, remedy = mixture, "warm_start: the earlier fit", "set warm_start=False"
+    elif path is not None and (earlier := read_checkpoint(path)) is not None:
+        source, remedy = f"the checkpoint {path}", "delete it or name another file"
+    else:
+        return None
+    if not isinstance(earlier, MixtureState) or repr(earlier.component_) != repr(problem.component):
+        raise ValueError(f"{source} is of another component; {remedy}")
+    fitted = fit_of(earlier).encoding
+    if (fitted.names, fitted.levels) != (encoding.names, encoding.levels):
+        raise ValueError(f"{source} has other columns or levels; {remedy}")
+    # A saved fit may have dropped or split clusters, so its request counts as well as its result.
+    requested = earlier.n_components_ if earlier is mixture else earlier.n_components
+    if problem.n_components not in (earlier.n_components_, requested):
+        raise ValueError(
+            f"{source} has {earlier.n_components_} clusters, not {problem.n_components}; {remedy}"
+        )
+    return earlier
+
+
+def _finish(
+    mixture: MixtureState,
+    algorithm: Algorithm,
+    prepared: Prepared,
+    result: Result,
+    sums: Expectation,
+    table: Table,
+    given: Given,
+) -> None:
+    """Take the labels and the likelihood from the very parameters that are returned.
+
+    ``sums`` are the statistics for ``partial_fit`` to add to.
+    """
+    problem, encoding, rows, _ = prepared
+    specification, model, data, last = (
+        problem.specification,
+        result.state.model,
+        rows.data,
+        result.state.expectation,
+    )
+    try:
+        prediction.check_values(specification, model)
+    except ValueError as error:
+        raise ValueError(f"the fit ended badly: {error}; try fewer clusters") from None
+    is_additive = problem.component.lacks("additive") is None and sums.component is problem.component
+    stream = {"counts": sums.counts, "statistics": sums.statistics, "mixing": sums.mixing}
+    adopt(mixture, specification, encoding, model, stream if is_additive else None)
+    _record(mixture, algorithm, problem, result.history, result.converged, result.findings)
+    if data.facts.labels is not None or problem.has_constraints:
+        totals = fit_of(mixture).totals(table, given)
+        mixture.log_likelihood_, mixture.total_weight_ = totals.log_likelihood, totals.weight
+    elif last.rule == "hard":
+        mixture.log_likelihood_ = prediction.totals(specification, model, data, rows.groups).log_likelihood
+    else:
+        mixture.log_likelihood_ = last.objective - last.log_prior
+    if not data.is_local:  # Lazy labels should not hold the workers' copy of the rows for ever.
+        data = (
+            table.matching(encoding, "the mixture")
+            .checked()
+            .data(encoding, data.facts, data.layout, report=False)
+        )
+    mixture.labels_ = most_likely(specification, model, data, rows.links)
+    for name, value in result.extras.items():
+        setattr(mixture, name, value)
+
+
+def _record(
+    mixture: MixtureState,
+    algorithm: Algorithm,
+    problem: Problem,
+    history: list[float],
+    converged: bool,
+    findings: list[Finding],
+) -> None:
+    mixture.inference_ = algorithm
+    mixture.history_, mixture.n_iter_, mixture.converged_ = np.array(history), len(history), bool(converged)
+    mixture.degenerate_ = any(finding.degenerate for finding in findings)
+    mixture.warnings_ = [finding.message for finding in findings]
+    mixture.total_weight_ = problem.total_weight
+    mixture.log_likelihood_ = np.nan  # Until the final pass; an interrupted fit has none.

@@ -1,0 +1,284 @@
+"""The container: one estimator for every component and every algorithm."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import DensityMixin
+
+from mixmod._core.contract.component import Component
+from mixmod._core.contract.mixing import Mixing
+from mixmod._core.data import inputs
+from mixmod._core.data.cube import Cube, is_cube, shaped_like
+from mixmod._core.data.table import as_table
+from mixmod._core.engine import prediction
+from mixmod._core.engine.algorithm import Algorithm
+from mixmod._core.engine.assignment import most_likely, probabilities
+from mixmod._core.engine.constraints import Constraints
+from mixmod._core.engine.draws import intervals
+from mixmod._core.engine.problem import Problem
+from mixmod._core.errors import check_integer
+from mixmod._describe.cluster_profile import ClusterProfile
+from mixmod._describe.layout import Summary
+from mixmod._describe.summaries import of_mixture
+from mixmod.estimators import _fitting as fitting
+from mixmod.estimators._preparation import prepare
+from mixmod.estimators._rows import Given
+from mixmod.estimators._state import MixtureState, fit_of
+
+
+class Mixture(DensityMixin, MixtureState):
+    """A finite mixture: a component, a number of clusters, and an algorithm to fit them.
+
+    ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, or an xarray
+    cube. NaN and NA are missing. It is never written to. Results for each row are lazy if ``X`` is on
+    Dask, and keep a cube's grid.
+
+    Args:
+        component: the clusters' family. None is one correlated Gaussian over the numeric columns and
+            a categorical for each text, boolean or category column.
+        n_components: the number of clusters K.
+        mixing: how likely each cluster is for a row. None is constant weights.
+        inference: the algorithm. None is the one that suits the component.
+        init: ``"auto"``, ``"kmeans"``, ``"random"``, ``"furthest"``, ``"interpolate"``, or the starting
+            partition as integers from 0, with -1 for rows to leave out of the start.
+        n_init: how many starts get a short run. ``"auto"`` is 10, or as few as 3 for costly models.
+        equal_weights: hold the mixing weights at 1/K.
+        unlabelled_weight: when there are labels or constraints, a factor from 0 to 1 on the weight of
+            the other rows, so that they cannot drag clusters away from what was marked.
+        random_state: a seed or a NumPy generator. The same seed gives the same fit.
+        warm_start: if already fitted, start from that fit.
+        checkpoint: a model file that `fit` keeps up to date as it runs, and resumes from if it exists.
+        block_size: the rows handled at a time. It changes speed and memory, not the maximum found.
+        dtype: ``torch.float64``, or ``torch.float32`` for row-sized arithmetic. Statistics and
+            parameters are always float64.
+        device: the PyTorch device; None is the CPU.
+        progress: draw a bar during long fits. None does so in a terminal or notebook only, unless the
+            environment variable ``MIXMOD_PROGRESS`` is 0.
+
+    Attributes:
+        n_components_: the number of clusters fitted.
+        weights_: (K,) mixing weights.
+        parameters_: the component's parameters by name, each with the clusters first.
+        labels_: (n,) the most likely cluster of each fitted row, keeping to labels and constraints.
+        log_likelihood_: the weighted total of `score_samples` over the fitted rows.
+        n_parameters_: the number of free parameters.
+        history_: the algorithm's objective after each iteration of the final run.
+        n_iter_: the number of those iterations.
+        converged_: whether the algorithm ended by its own rule, not at a limit.
+        degenerate_: whether a cluster is empty, collapsed or a duplicate. Such a fit's likelihood
+            says nothing of its quality.
+        warnings_: the text of each warning about the fit.
+        total_weight_: the number of fitted rows, or their total weight.
+        component_: the component, bound to the columns.
+        inference_: the algorithm that was used. Some add attributes of their own.
+
+    Example:
+        >>> mixture = Mixture(Gaussian("VVV"), n_components=3, random_state=0).fit(X)
+        >>> mixture.predict(X), mixture.bic(X)
+    """
+
+    def __init__(
+        self,
+        component: Component | None = None,
+        n_components: int = 1,
+        *,
+        mixing: Mixing | None = None,
+        inference: Algorithm | None = None,
+        init: Any = "auto",
+        n_init: int | str = "auto",
+        equal_weights: bool = False,
+        unlabelled_weight: float = 1.0,
+        random_state: Any = None,
+        warm_start: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        block_size: int | str = "auto",
+        dtype: torch.dtype | str = "float64",
+        device: torch.device | str | None = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.component = component
+        self.n_components = n_components
+        self.mixing = mixing
+        self.inference = inference
+        self.init = init
+        self.n_init = n_init
+        self.equal_weights = equal_weights
+        self.unlabelled_weight = unlabelled_weight
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.checkpoint = checkpoint
+        self.block_size = block_size
+        self.dtype = dtype
+        self.device = device
+        self.progress = progress
+
+    # Fitting
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        labels: Any = None,
+        constraints: Constraints | None = None,
+        groups: Any = None,
+    ) -> Self:
+        """Estimate the mixture. If interrupted, it keeps the best model so far and raises again.
+
+        Args:
+            X: the rows.
+            y: ignored, as by every clusterer.
+            sample_weight: (n,) row weights. Two is a repeated row, and zero a removed one.
+            labels: (n,) known clusters, with -1 for unknown. With all known, this fits a classifier.
+            constraints: rows that must, or cannot, share a cluster.
+            groups: for repeated measures, a column's name or (n,) values. The rows of a group share a
+                cluster, whose weight counts once for the group.
+        """
+        fitting.fit(self, as_table(X), Given(sample_weight, labels, constraints, groups))
+        self.labels_ = shaped_like(X, self.labels_)
+        return self
+
+    def partial_fit(
+        self, X: Any, y: Any = None, *, sample_weight: Any = None, labels: Any = None, groups: Any = None
+    ) -> Self:
+        """Learn from one more batch of a stream, by `OnlineEM`.
+
+        The first batch freezes the columns and levels and gives the start, so it should show every
+        cluster. ``labels_`` and ``log_likelihood_`` describe the latest batch.
+        """
+        fitting.partial_fit(self, as_table(X), Given(sample_weight, labels, None, groups))
+        return self
+
+    def prepare(
+        self,
+        X: Any,
+        *,
+        sample_weight: Any = None,
+        labels: Any = None,
+        constraints: Constraints | None = None,
+        groups: Any = None,
+    ) -> Problem:
+        """The `Problem` that `fit` would solve, for running an algorithm's steps by hand."""
+        return prepare(self, as_table(X), Given(sample_weight, labels, constraints, groups)).problem
+
+    # Using a fit
+
+    def predict(
+        self, X: Any, *, labels: Any = None, constraints: Constraints | None = None, groups: Any = None
+    ) -> np.ndarray:
+        """(n,) each row's most likely cluster, keeping to any ``labels``, ``constraints`` and ``groups``."""
+        fit = fit_of(self)
+        rows = fit.read(X, Given(None, labels, constraints, groups))
+        return shaped_like(X, most_likely(fit.specification, fit.model, *rows))
+
+    def predict_proba(
+        self, X: Any, *, labels: Any = None, constraints: Constraints | None = None, groups: Any = None
+    ) -> np.ndarray:
+        """(n, K) each row's probability of each cluster, given the same as `predict`."""
+        fit = fit_of(self)
+        rows = fit.read(X, Given(None, labels, constraints, groups))
+        return shaped_like(X, probabilities(fit.specification, fit.model, *rows))
+
+    def score_samples(self, X: Any, *, groups: Any = None) -> np.ndarray:
+        """(n,) the log density of each row's observed cells. The rows of a group divide its own equally."""
+        fit = fit_of(self)
+        rows: Any = fit.read(X, Given(groups=groups))
+        return shaped_like(X, prediction.log_densities(fit.specification, fit.model, *rows))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None) -> float:
+        """The mean of `score_samples`."""
+        totals = self._totals(X, sample_weight, groups)
+        return totals.log_likelihood / totals.weight
+
+    def bic(self, X: Any, sample_weight: Any = None, *, groups: Any = None) -> float:
+        """The Bayesian information criterion, -2·log L + p·log n. Lower is better."""
+        return self._totals(X, sample_weight, groups).bic(self.n_parameters_)
+
+    def aic(self, X: Any, sample_weight: Any = None, *, groups: Any = None) -> float:
+        """Akaike's information criterion, -2·log L + 2·p. Lower is better."""
+        return self._totals(X, sample_weight, groups).aic(self.n_parameters_)
+
+    def icl(self, X: Any, sample_weight: Any = None, *, groups: Any = None) -> float:
+        """BIC minus twice the sum of the rows' top log probabilities, to punish overlap. Lower is better."""
+        return self._totals(X, sample_weight, groups).icl(self.n_parameters_)
+
+    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, np.ndarray]:
+        """New rows, and the cluster of each. The seed defaults to the mixture's own.
+
+        The rows are a frame with the fitted levels and types if a frame was fitted, so that values in
+        integer columns are rounded.
+        """
+        rng = inputs.generator(self.random_state if random_state is None else random_state)
+        fit = fit_of(self)
+        values, labels = prediction.sample(
+            fit.specification, fit.model, check_integer("n_samples", n_samples), rng
+        )
+        return fit.encoding.decode(values), labels
+
+    def impute(self, X: Any, *, n_draws: int | None = None, random_state: Any = None) -> Any:
+        """A copy of ``X`` with missing cells at their conditional mean, or most likely level.
+
+        A frame keeps its index, types and other columns; values in integer columns are rounded.
+
+        Args:
+            X: the rows.
+            n_draws: instead return a list of this many copies with the missing cells drawn (multiple
+                imputation). If the fit has ``draws_``, each copy uses different parameters.
+            random_state: the seed of the draws; by default the mixture's own.
+        """
+        fit, table = fit_of(self), as_table(X)
+        specification, data = fit.specification, fit.rows(table)
+
+        def restored(values: np.ndarray) -> Any:
+            filled = table.filled(X, fit.encoding, values)
+            return Cube(X).with_cells(filled) if is_cube(X) else filled
+
+        if n_draws is None:
+            return restored(prediction.impute(specification, fit.model, data))
+        rng = inputs.generator(self.random_state if random_state is None else random_state)
+        models = prediction.plausible_models(fit.model, getattr(self, "draws_", None), n_draws)
+        return [restored(prediction.complete(specification, model, data, rng)) for model in models]
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """An estimate, standard error and interval for each parameter, from ``draws_``.
+
+        SEM, SemiSEM, SVI and NUTS give ``draws_``. For any other fit use `mixmod.inference.bootstrap`.
+        """
+        fit = fit_of(self)
+        if not hasattr(self, "draws_"):
+            raise ValueError(
+                f"{type(self.inference_).__name__} gives no draws of the parameters; use "
+                "mixmod.inference.bootstrap(mixture, X), or fit with SEM, SemiSEM, SVI or NUTS"
+            )
+        return intervals(fit.specification, fit.model, self.draws_, level)
+
+    def to_pyro(self) -> Any:
+        """The fitted mixture as a Pyro distribution over rows, with categorical columns as codes."""
+        from mixmod._core.engine.pyro_distribution import MixtureDistribution
+
+        fit = fit_of(self)
+        return MixtureDistribution(fit.specification, fit.model)
+
+    @property
+    def means_(self) -> np.ndarray:
+        """(K, d) cluster means (locations, for the t), with NaN in categorical columns."""
+        parameters = self.model_.parameters
+        return self.component_.means(parameters).cpu().numpy()
+
+    @property
+    def covariances_(self) -> np.ndarray:
+        """(K, d, d) covariances of an elliptical family (scale matrices, for the t)."""
+        parameters = self.model_.parameters
+        return self.component_.covariances(parameters).cpu().numpy()
+
+    def _totals(self, X: Any, sample_weight: Any, groups: Any) -> prediction.Totals:
+        return fit_of(self).totals(X, Given(sample_weight, groups=groups))
+
+    def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
+        fit = fit_of(self)
+        return of_mixture(self, ClusterProfile.of_model(fit.specification, fit.model), cluster_names)

@@ -1,0 +1,1 @@
+"""`Search`: fitting the candidates, and ranking them."""

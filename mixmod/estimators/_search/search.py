@@ -1,0 +1,191 @@
+"""Choosing among mixtures by a criterion."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, Self
+
+from sklearn.base import DensityMixin, clone
+from sklearn.model_selection import ParameterGrid
+
+from mixmod._core.data import inputs
+from mixmod._core.data.cube import shaped_like
+from mixmod._core.data.parallel import replay, spread
+from mixmod._core.data.table import as_table
+from mixmod._core.engine.constraints import Constraints
+from mixmod._core.errors import listing, warn
+from mixmod._core.persistent import Persistent
+from mixmod._describe.layout import Summary
+from mixmod._describe.summaries import of_search
+from mixmod.estimators._base import Wrapper, describe, held_by
+from mixmod.estimators._mixture import Mixture
+from mixmod.estimators._rows import Given
+from mixmod.estimators._search.candidates import Entry, Examiner, can_screen, make_folds
+from mixmod.estimators._search.standings import CRITERIA, Standings
+
+_MOST_WITHOUT_SCREENING = 20
+
+
+def _winners(method: Callable[..., Any]) -> Callable[..., Any]:
+    """A method of `Mixture`, with its signature and docstring, that a search passes on to its winner."""
+
+    @wraps(method)
+    def forwarded(self: "Search", *arguments: Any, **keywords: Any) -> Any:
+        return getattr(held_by(self), method.__name__)(*arguments, **keywords)
+
+    return forwarded
+
+
+class Search(DensityMixin, Wrapper):
+    """Fit a mixture for every setting in a grid, and keep the best.
+
+    A candidate that fails, or whose fit is degenerate, is listed in ``results_`` and never wins.
+    Only the winner's warnings are shown.
+
+    With more than 20 candidates and ``n_init="auto"``, each is first screened from one start. The
+    leaders, and their neighbours in ``n_components``, are then fitted in full. A number as
+    ``n_init`` gives every candidate that many starts instead.
+
+    Args:
+        estimator: the `Mixture` whose settings vary. Its ``random_state`` seeds the search.
+        grid: the values to try for each setting, or a list of such dicts. A key such as
+            ``"component__n_factors"`` reaches inside the component or the algorithm.
+        criterion: ``"bic"``, ``"icl"``, ``"aic"``, or ``"held_out"`` for -2 times the
+            cross-validated log-likelihood. Lower is better.
+        cv: for ``"held_out"``, a number of random folds, a scikit-learn splitter, or a list of
+            (train, test) row numbers.
+        n_jobs: the processes that share the fits; -1 is one for each core. If a Dask client is
+            active, its workers do so instead.
+
+    Attributes:
+        best_: the winning `Mixture`, fitted to all rows.
+        best_params_: its settings from the grid.
+        results_: a frame with one row for each candidate, best first: the grid's keys, ``status``
+            (``"ok"``, ``"degenerate"`` or ``"failed"``), the criteria, ``log_likelihood``,
+            ``n_parameters``, ``converged``, ``screened`` (true if it had only that first fit), and
+            its warnings or error as ``message``.
+
+    Every fitted attribute of the winner, such as ``n_components_`` and ``labels_``, is also the search's.
+    So are its methods for using a fit, such as `predict`, `bic` and `sample`.
+
+    Example:
+        >>> grid = {"n_components": range(1, 7), "component": [Gaussian("EEE"), StudentT()]}
+        >>> Search(Mixture(random_state=0), grid).fit(X).summary()
+    """
+
+    _holds = "best_"
+
+    def __init__(
+        self,
+        estimator: Mixture,
+        grid: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        *,
+        criterion: str = "bic",
+        cv: Any = 5,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.estimator = estimator
+        self.grid = grid
+        self.criterion = criterion
+        self.cv = cv
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        labels: Any = None,
+        constraints: Constraints | None = None,
+        groups: Any = None,
+    ) -> Self:
+        """Fit every candidate, as `Mixture.fit` does. If interrupted, keep the best so far and raise again.
+
+        Raises:
+            ValueError: no candidate has a healthy fit.
+        """
+        if self.criterion not in CRITERIA:
+            raise ValueError(f"criterion must be one of {listing(CRITERIA)}, not {self.criterion!r}")
+        settings = _settings(self.grid)
+        candidates = [_candidate(self.estimator, setting) for setting in settings]
+        table = as_table(X).resident()
+        weights = inputs.row_weights(sample_weight, table.n_rows)
+        folds = []
+        if self.criterion == "held_out":
+            folds = make_folds(self.cv, table.n_rows, weights, self.estimator.random_state)
+        examiner = Examiner(Given(weights, labels, constraints, groups), folds)
+        standings = Standings(self.criterion, settings)
+
+        def examine(entries: dict[int, Entry]) -> None:
+            progress = self.estimator.progress
+            outcomes = spread(examiner, table, [*entries.values()], n_jobs=self.n_jobs, progress=progress)
+            for index, outcome in zip(entries, outcomes, strict=True):
+                standings.enter(index, outcome)
+
+        try:
+            is_large = len(candidates) > _MOST_WITHOUT_SCREENING
+            examine({i: Entry(each, is_large and can_screen(each)) for i, each in enumerate(candidates)})
+            while contenders := standings.screened_contenders():
+                examine({index: Entry(candidates[index], screened=False) for index in contenders})
+        except KeyboardInterrupt:
+            if standings.leader is not None:
+                self._keep(standings, X)
+                self.best_.warnings_.append("the search was stopped before its end")
+            raise
+        self._keep(standings, X)
+        return self
+
+    def _keep(self, standings: Standings, X: Any) -> None:
+        results = standings.table()
+        if standings.leader is None:
+            reasons = results["message"].unique()
+            others = f" (and {len(reasons) - 1} other reason(s))" if len(reasons) > 1 else ""
+            raise ValueError(f"no candidate has a healthy fit: {reasons[0]}{others}")
+        index, outcome = standings.leader
+        assert outcome.value.mixture is not None
+        self.best_, self.best_params_ = outcome.value.mixture, standings.settings[index]
+        self.best_.labels_ = shaped_like(X, self.best_.labels_)
+        self.results_ = results
+        replay(outcome.warnings)
+        if len(failed := results.loc[results["status"] == "failed", "message"]):
+            warn(f"{len(failed)} of {len(results)} candidates failed (see results_); first: {failed.iloc[0]}")
+
+    predict = _winners(Mixture.predict)
+    predict_proba = _winners(Mixture.predict_proba)
+    score_samples = _winners(Mixture.score_samples)
+    score = _winners(Mixture.score)
+    bic = _winners(Mixture.bic)
+    aic = _winners(Mixture.aic)
+    icl = _winners(Mixture.icl)
+    sample = _winners(Mixture.sample)
+    impute = _winners(Mixture.impute)
+    intervals = _winners(Mixture.intervals)
+    to_pyro = _winners(Mixture.to_pyro)
+
+    def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
+        return of_search(self, describe(self.best_, cluster_names))
+
+
+def _settings(grid: Any) -> list[dict[str, Any]]:
+    grids = [grid] if isinstance(grid, Mapping) else grid
+    if not isinstance(grids, Sequence) or not grids or not all(isinstance(each, Mapping) for each in grids):
+        raise TypeError(f"grid must be a dict such as {{'n_components': range(1, 7)}}, not {grid!r}")
+    return list(ParameterGrid([dict(each) for each in grids]))
+
+
+def _candidate(estimator: Any, setting: dict[str, Any]) -> Mixture:
+    if not isinstance(estimator, Mixture):
+        raise TypeError(f"estimator must be a Mixture, not {estimator!r}")
+    candidate = clone(estimator)
+    for key in sorted(setting, key=lambda key: key.count("__")):
+        if key not in candidate.get_params():
+            owner, _, name = key.rpartition("__")
+            holder = candidate.get_params().get(owner) if owner else candidate
+            remedy = f"give the mixture an explicit {owner} first"
+            if isinstance(holder, Persistent):
+                remedy = f"{type(holder).__name__} has {listing(holder.get_params(deep=False), 20)}"
+            raise ValueError(f"the grid's key {key!r} names no setting {name!r}; {remedy}")
+        candidate.set_params(**{key: clone(setting[key], safe=False)})
+    if candidate.checkpoint is not None:
+        raise ValueError("the candidates of a Search cannot share one checkpoint; set checkpoint=None")
+    return candidate

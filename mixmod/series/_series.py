@@ -1,0 +1,297 @@
+"""Time series, between the shapes that they come in and the rows that a mixture takes."""
+
+import copy
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mixmod._core.errors import listing, warn
+from mixmod._core.times import as_numbers, as_times, from_numbers, same_kind, spell
+from mixmod.io.rasters._raster import Raster
+from mixmod.series._shapes import bands_of_cube, pivot
+
+if TYPE_CHECKING:
+    from mixmod.estimators import Mixture
+    from mixmod.models import BlockDiagonal, GaussianProcess
+
+
+class Series:
+    """n time series of the same bands, in memory. `read_series`, `from_cube` and `from_table` make one.
+
+    Args:
+        values: (n, T, bands), or (n, T) for one band. NaN is a cloud.
+        times: (T,) datetimes or numbers.
+        bands: their names.
+        own_times: (n, T) when each series was really observed, if that differs between them.
+        ids: (n,) a name for each series.
+
+    Attributes:
+        values: (n, T, bands) float64. With ``times``, ``bands``, ``own_times`` and ``ids``, as above.
+        grid: the shape of a cube's pixels, such as (rows, columns); (n,) for anything else.
+        raster: for series read from images, one of them, which has their georeferencing; else None.
+        files: every file that was read.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        times: Any,
+        *,
+        bands: Sequence[str] | None = None,
+        own_times: Any = None,
+        ids: Any = None,
+    ) -> None:
+        cells, self.times = np.ma.asarray(values, dtype=np.float64).filled(np.nan), as_times(times)
+        if cells.ndim not in (2, 3) or cells.shape[1:2] != self.times.shape or cells.size == 0:
+            raise ValueError(
+                f"values must be series × {self.times.size} times × bands, not of shape {cells.shape}"
+            )
+        self.values = np.atleast_3d(cells)
+        n, _, count = self.values.shape
+        names = [f"band {index}" for index in range(count)] if bands is None else np.atleast_1d(bands)
+        self.bands = tuple(map(str, names))
+        if not len(self.bands) == len(set(self.bands)) == count:
+            raise ValueError(f"bands must be {count} different names, not {listing(self.bands, 10)}")
+        self.own_times = None if own_times is None else same_kind(own_times, "own_times", self.times, True)
+        self.ids = pd.RangeIndex(n, name="id") if ids is None else pd.Index(ids)
+        if len(self.ids) != n:
+            raise ValueError(f"ids has {len(self.ids)} entries for {n} series")
+        if self.own_times is not None:
+            if self.own_times.shape != self.values.shape[:2]:
+                raise ValueError(
+                    f"own_times must have shape {self.values.shape[:2]}, not {self.own_times.shape}"
+                )
+            if undated := int((np.isnan(self.own_times) & ~np.isnan(self.values).all(2)).sum()):
+                warn(f"{undated:,} observation(s) have no time of their own, and take the common one")
+        self.grid: tuple[int, ...] = (n,)
+        self.raster: Raster | None = None
+        self.files: tuple[Path, ...] = ()
+        #: Whether a position along time is only "the j-th observation", as in a table of scattered dates.
+        self._ragged = False
+
+    @classmethod
+    def from_cube(
+        cls,
+        cube: Any,
+        times: Any,
+        *,
+        cloud: Any = None,
+        bands: Sequence[str] | None = None,
+        own_times: Any = None,
+    ) -> "Series":
+        """One series for each pixel, line after line. The cube is not changed.
+
+        Args:
+            cube: (dates, rows, columns) for one band, (dates, bands, rows, columns), or a dict from each
+                band's name to its (dates, rows, columns).
+            times: (dates,) datetimes or numbers.
+            cloud: (dates, rows, columns), true or 1 where the ground is hidden.
+            bands: the names of an array's bands.
+            own_times: (dates, rows, columns), when each pixel was really observed.
+        """
+        times = as_times(times)
+        values, grid = bands_of_cube(cube, times.size, cloud, own_times)
+        if isinstance(cube, Mapping) and bands is not None:
+            raise ValueError("a dict of cubes names its own bands; leave bands out")
+        own = None if own_times is None else np.asarray(own_times).reshape(times.size, -1).T
+        series = cls(values, times, bands=list(cube) if isinstance(cube, Mapping) else bands, own_times=own)
+        series.grid = grid
+        return series
+
+    @classmethod
+    def from_table(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id: str | Sequence[str] | None = None,
+        date: str | None = None,
+        bands: Sequence[str] | None = None,
+        cloud: str | None = None,
+    ) -> "Series":
+        """One series for each id of a long table, in the order that they first appear.
+
+        Args:
+            frame: a row for each id and date.
+            id: the column, or columns, that tell series apart. By default one called id, pixel or series.
+            date: the column of datetimes or numbers. By default one called date, time or day.
+            bands: the columns of values. By default every other numeric one.
+            cloud: a column that is true or 1 where the ground is hidden. By default one called cloud.
+        """
+        found = pivot(frame, id, date, bands, cloud)
+        series = cls(found.values, found.times, bands=found.bands, own_times=found.own_times, ids=found.ids)
+        series._ragged = found.own_times is not None
+        return series
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        count, dates, bands = self.values.shape
+        own = " of their own" * (self.own_times is not None)
+        cloudy = np.isnan(self.values).mean()
+        return f"<Series: {count:,} series, {dates:,} times{own}, {bands} band(s), {cloudy:.0%} missing>"
+
+    # To a mixture
+
+    def process(self, **options: Any) -> "GaussianProcess":
+        """A `GaussianProcess` for these times and bands. ``options`` are its other arguments."""
+        from mixmod.models import GaussianProcess
+
+        return GaussianProcess(self.times, bands=self.bands, own_times=self.own_times is not None, **options)
+
+    def blocks(self, independent: Literal["bands", "dates"], covariance: Any = "VVV") -> "BlockDiagonal":
+        """A `BlockDiagonal` with ``independent`` bands or dates, for the columns of `rows`."""
+        from mixmod.models import BlockDiagonal
+
+        if independent not in ("bands", "dates"):
+            raise ValueError(f"independent must be 'bands' or 'dates', not {independent!r}")
+        dates, bands = np.nonzero(~np.isnan(self.values).all(0))
+        return BlockDiagonal((bands if independent == "bands" else dates).tolist(), covariance)
+
+    def rows(self, component: Any = None) -> pd.DataFrame:
+        """The frame to fit ``component`` to: a row for each series, and a column for each date and band.
+
+        A `GaussianProcess` gets every date, and the series' own times. Any other family gets the common
+        times, without the columns that no series has, and a warning says what it misses.
+        """
+        from mixmod.models import GaussianProcess
+
+        if isinstance(component, GaussianProcess) and component.own_times:
+            own = (
+                np.broadcast_to(self.times, self.values.shape[:2])
+                if self.own_times is None
+                else self.own_times
+            )
+            names = [f"time of {name}" for name in self._time_names()]
+            frame = self._frame()
+            return pd.DataFrame(
+                np.hstack([frame, as_numbers(own)]), self.ids, [*frame.columns, *names], copy=False
+            )
+        frame = self._on_common_times()
+        empty = np.asarray(np.isnan(self.values).all(0))
+        if isinstance(component, GaussianProcess) or not empty.any():
+            return frame
+        dates = np.array(self._time_names())[empty.any(1)]
+        warn(
+            f"left out {empty.sum()} column(s) that no series has, on {len(dates)} date(s): "
+            f"{listing(dates, 3)}; only a GaussianProcess can model and fill those"
+        )
+        return frame.loc[:, ~empty.ravel()]
+
+    def match(self, mixture: "Mixture") -> tuple["Mixture", pd.DataFrame]:
+        """A fitted mixture and rows that suit each other, to predict on these series.
+
+        A `GaussianProcess` is moved, in a copy, to these series' times. Any other family gets the columns
+        that it was fitted on, matched by date and band, with a warning about those that differ.
+        """
+        from mixmod.estimators._base import innermost
+        from mixmod.models import GaussianProcess
+        from mixmod.series._curves import moved
+
+        mixture = innermost(mixture)
+        component = getattr(mixture, "component_", None)
+        if isinstance(component, GaussianProcess):
+            series = self._with_bands([band.name for band in component._bands])
+            process = series.process()
+            rows = series.rows(process)
+            return moved(mixture, process, rows), rows
+        if not hasattr(mixture, "feature_names_in_"):
+            raise ValueError(
+                "the model has no names of dates and bands to match; fit it to Series.rows() first"
+            )
+        frame, wanted = self._on_common_times(), list(mixture.feature_names_in_)
+        absent = [name for name in wanted if name not in frame.columns]
+        if len(absent) == len(wanted):
+            raise ValueError(
+                f"these series have none of the model's columns, such as {listing(wanted, 2)}; only a "
+                "single GaussianProcess predicts at other dates"
+            )
+        if absent:
+            warn(f"these series lack {listing(absent, 3)}, which count as missing")
+        if unused := frame.columns[frame.notna().any()].difference(wanted, sort=False).tolist():
+            warn(f"left out {listing(unused, 3)}, which the model was not fitted on")
+        return mixture, frame.reindex(columns=wanted)
+
+    def _time_names(self) -> list[str]:
+        names, seen = [], Counter[str]()
+        for name in map(spell, self.times):
+            seen[name] += 1
+            names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+        return names
+
+    def _frame(self) -> pd.DataFrame:
+        names = [f"{band} {time}" for time in self._time_names() for band in self.bands]
+        return pd.DataFrame(self.values.reshape(len(self), -1), self.ids, names, copy=False)
+
+    def _on_common_times(self) -> pd.DataFrame:
+        if self._ragged:
+            raise ValueError(
+                "these series share too few dates to have a column for each; use their process(), or round "
+                "the dates to a common calendar"
+            )
+        if self.own_times is not None:
+            warn("this model takes every series at the common times; only process() uses their own")
+        return self._frame()
+
+    def _with_bands(self, bands: list[str]) -> "Series":
+        if absent := [name for name in bands if name not in self.bands]:
+            raise ValueError(
+                f"the model needs the band(s) {listing(absent)}, but there are {listing(self.bands)}"
+            )
+        if unused := [name for name in self.bands if name not in bands]:
+            warn(f"left out the band(s) {listing(unused)}, which the model was not fitted on")
+        series = copy.copy(self)
+        if tuple(bands) != self.bands:
+            series.values, series.bands = (
+                self.values[..., [self.bands.index(name) for name in bands]],
+                tuple(bands),
+            )
+        return series
+
+    # And back
+
+    def impute(self, mixture: "Mixture") -> "Series":
+        """A copy with the clouds filled by a fitted mixture. A date that it does not model stays missing."""
+        mixture, rows = self.match(mixture)
+        frame = self._frame()
+        filled = mixture.impute(rows).reindex(columns=frame.columns).to_numpy().reshape(self.values.shape)
+        series = copy.copy(self)
+        series.values = np.where(np.isnan(self.values) & self._exists()[..., None], filled, self.values)
+        if unfilled := int((np.isnan(series.values).any(2) & self._exists()).any(0).sum()):
+            warn(
+                f"{unfilled} date(s) stay missing, as the model lacks them; a GaussianProcess fills any date"
+            )
+        return series
+
+    def _exists(self) -> np.ndarray:
+        """(n, T), false for the padding of series that have fewer observations than the longest."""
+        if self._ragged and self.own_times is not None:
+            return ~np.isnan(self.own_times)
+        return np.ones(self.values.shape[:2], dtype=bool)
+
+    def unstack(self, results: Any) -> np.ndarray:
+        """Results for each series, such as labels (n,) or probabilities (n, K), on the cube's grid."""
+        results = np.asarray(results)
+        if results.shape[:1] != (len(self),):
+            raise ValueError(
+                f"results must have a row for each of {len(self):,} series, not shape {results.shape}"
+            )
+        return results.reshape(*self.grid, *results.shape[1:])
+
+    def to_cube(self) -> np.ndarray:
+        """The values as (dates, bands, rows, columns)."""
+        return np.moveaxis(self.unstack(self.values), (-2, -1), (0, 1))
+
+    def to_table(self) -> pd.DataFrame:
+        """The values as a long table, with a column for each band, indexed by id and date."""
+        series, slots = np.nonzero(self._exists())
+        times = as_numbers(self.times)[slots]
+        if self.own_times is not None:
+            own = as_numbers(self.own_times)[series, slots]
+            times = np.where(np.isnan(own), times, own)
+        frame = pd.DataFrame(self.values[series, slots], self.ids[series], list(self.bands))
+        return frame.set_index(pd.Index(from_numbers(times, self.times), name="date"), append=True)
