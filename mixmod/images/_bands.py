@@ -9,6 +9,7 @@ import numpy as np
 from mixmod._core.errors import listing
 from mixmod.io import Raster
 from mixmod.io._inputs import check_wavelengths, with_same_bands
+from mixmod.io.rasters._raster import source_of
 
 
 def common_bands(rasters: Sequence[Raster], bands: Any) -> list[Raster]:
@@ -17,7 +18,7 @@ def common_bands(rasters: Sequence[Raster], bands: Any) -> list[Raster]:
         return with_same_bands(rasters)
     chosen = np.atleast_1d(bands)
     if chosen.dtype == bool:
-        if chosen.shape != (count := rasters[0]._source.shape[2],):
+        if chosen.shape != (count := source_of(rasters[0]).shape[2],):
             raise ValueError(f"bands has {chosen.size} booleans, but {rasters[0].name} has {count} bands")
         chosen = np.flatnonzero(chosen)
     selected = [raster.select(np.unique(chosen)) for raster in rasters]
@@ -54,7 +55,7 @@ class Bands:
 
     @classmethod
     def of(cls, given: Raster, used: Raster) -> "Bands":
-        total = given._source.shape[2]
+        total = source_of(given).shape[2]
         return cls(total, given.bands, used.bands, used.band_names, used.wavelengths, used.wavelength_units)
 
     def columns(self, width: int, owner: str) -> np.ndarray:
@@ -67,7 +68,7 @@ class Bands:
 
     def select(self, raster: Raster) -> Raster:
         """A new image with just the used bands."""
-        if raster._source.shape[2] == self.total:
+        if source_of(raster).shape[2] == self.total:
             _check_present(raster, self.used)
             selected = raster.select(self.used)
         else:

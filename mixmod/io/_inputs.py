@@ -17,7 +17,7 @@ from mixmod.io.rasters._arrays import ARRAY_SUFFIXES, Variable, choose_variable,
 from mixmod.io.rasters._envi import BINARY_SUFFIXES, header_of
 from mixmod.io.rasters._gdal import DRIVERS
 from mixmod.io.rasters._open import open_source, rasters_in, stacked
-from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._raster import Raster, raster_of, source_of
 from mixmod.io.rasters._sources import Source, StackedSource, grid_difference
 from mixmod.io.tables._table import TABLE_SUFFIXES, read_table
 
@@ -41,6 +41,9 @@ def open_inputs(
     variable: str | None = None,
     bands_first: bool = False,
     stack: bool | None = None,
+    nodata: float | None = None,
+    resolution: float | None = None,
+    keep_clouds: bool = False,
     **table_options: Any,
 ) -> Inputs:
     """Open one table, or any number of images. ``table_options`` go to ``read_table``.
@@ -84,7 +87,7 @@ def open_inputs(
         images += _images(
             [open_source(path, variable, bands_first) for path in rasters_in(folder)], folder, stack
         )
-    rasters = with_same_bands([Raster._from_source(image) for image in images])
+    rasters = with_same_bands([raster_of(image) for image in images])
     _make_names_unique(rasters)
     files = tuple(path for raster in rasters for path in raster.files)
     return Inputs(None, rasters, " ".join(_describe(raster) for raster in rasters), files)
@@ -146,7 +149,7 @@ def with_same_bands(rasters: Sequence[Raster]) -> list[Raster]:
     """Check that images can be clustered together, and keep the bands that are good in all of them."""
     first = rasters[0]
     for raster in rasters[1:]:
-        counts = [each._source.shape[2] for each in (first, raster)]
+        counts = [source_of(each).shape[2] for each in (first, raster)]
         if counts[0] != counts[1]:
             raise ValueError(
                 f"{first.name} has {counts[0]} bands but {raster.name} has {counts[1]}; "
@@ -163,7 +166,7 @@ def with_same_bands(rasters: Sequence[Raster]) -> list[Raster]:
         check_wavelengths(raster, measured[0].wavelengths, measured[0].wavelength_units, measured[0].name)
     for raster in rasters[1:]:
         ours, theirs = rasters[0].band_names, raster.band_names
-        from_files = all(isinstance(each._source, StackedSource) for each in (first, raster))
+        from_files = all(isinstance(source_of(each), StackedSource) for each in (first, raster))
         if ours != theirs and (sorted(ours) == sorted(theirs) or from_files):
             at = next(index for index, name in enumerate(ours) if name != theirs[index])
             warn(f"band {common[at] + 1} is {ours[at]!r} in {first.name} but {theirs[at]!r} in {raster.name}")
@@ -205,8 +208,8 @@ def _make_names_unique(rasters: Sequence[Raster]) -> None:
 def _describe(raster: Raster) -> str:
     rows, columns, bands = raster.shape
     text = f"{raster.name} is an image of {rows:,}×{columns:,} pixels and {bands} band{'s' * (bands > 1)}"
-    if isinstance(raster._source, StackedSource):
+    if isinstance(source_of(raster), StackedSource):
         text += f", stacked from {listing(raster.band_names, 13)}"
-    if bad := raster._source.shape[2] - bands:
+    if bad := source_of(raster).shape[2] - bands:
         text += f", after leaving out {bad} marked as bad"
     return text + "."

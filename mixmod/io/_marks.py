@@ -12,7 +12,7 @@ from mixmod.io._paths import PathLike, all_existing
 from mixmod.io.rasters._arrays import ARRAY_SUFFIXES, choose_variable, open_array, variables_in
 from mixmod.io.rasters._gdal import DRIVERS
 from mixmod.io.rasters._open import files_in, open_source
-from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._raster import Raster, raster_of, source_of
 from mixmod.io.rasters._sources import Source, grid_difference
 from mixmod.io.vectors._shapes import Patch, image_called, read_shapes
 
@@ -26,6 +26,7 @@ def read_marks(
     *,
     variable: str | None = None,
     field: str | None = None,
+    truth: bool = False,
 ) -> tuple[list[np.ndarray], list[str]]:
     """Read the patches that someone marked on some or all of several images.
 
@@ -158,7 +159,7 @@ def _place(source: Source, where: str, label: str, images: list[Raster]) -> int:
     """The image that a layer belongs to: the one it is named after, or the only one on its grid."""
     owner = _owner(label, images)
     candidates = range(len(images)) if owner is None else [owner]
-    fitting = [at for at in candidates if not grid_difference(source, images[at]._source)]
+    fitting = [at for at in candidates if not grid_difference(source, source_of(images[at]))]
     if len(fitting) > 1:
         raise ValueError(
             f"{where} fits {listing(images[at].name for at in fitting)}; name it after its image, "
@@ -169,7 +170,7 @@ def _place(source: Source, where: str, label: str, images: list[Raster]) -> int:
         swapped = source.shape[:2] == image.shape[1::-1] != image.shape[:2]
         raise ValueError(
             f"{where} is not on the grid of {image.name}{' or of any other image' * (len(candidates) > 1)}: "
-            f"{grid_difference(source, image._source)}{'; its rows and columns may be swapped' * swapped}"
+            f"{grid_difference(source, source_of(image))}{'; its rows and columns may be swapped' * swapped}"
         )
     return fitting[0]
 
@@ -180,7 +181,7 @@ def _layer(source: Source, where: str, label: str, images: list[Raster], named: 
             f"{where} has {source.shape[2]} bands; marks and masks have one band of whole numbers"
         )
     image = _place(source, where, label, images)
-    layer, seen = Raster._from_source(source), set()
+    layer, seen = raster_of(source), set()
     for start, stop in layer.windows():
         values = layer.read(start, stop)[..., 0]
         values[np.isnan(values)] = 0

@@ -11,7 +11,7 @@ from mixmod.io._paths import PathLike, all_existing, natural_order
 from mixmod.io.rasters._arrays import ARRAY_SUFFIXES, choose_variable, open_array
 from mixmod.io.rasters._envi import binary_of, header_of, open_envi
 from mixmod.io.rasters._gdal import DRIVERS, open_gdal
-from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._raster import Raster, raster_of
 from mixmod.io.rasters._sources import Source, StackedSource, grid_difference
 
 _FOLDER_SUFFIXES = (".tif", ".tiff", ".jp2", ".hdr", *ARRAY_SUFFIXES)
@@ -19,7 +19,13 @@ _NOT_BANDS = re.compile(r"(^|[_-])(labels|uncertainty|marks|mask|truth|gt)$", re
 
 
 def open_raster(
-    path: PathLike | Iterable[PathLike], *, variable: str | None = None, bands_first: bool = False
+    path: PathLike | Iterable[PathLike],
+    *,
+    variable: str | None = None,
+    bands_first: bool = False,
+    nodata: float | None = None,
+    resolution: float | None = None,
+    keep_clouds: bool = False,
 ) -> Raster:
     """Open an image, leaving its pixels in the file until they are read.
 
@@ -33,7 +39,7 @@ def open_raster(
     paths = all_existing(path)
     folder = paths[0] if len(paths) == 1 and paths[0].is_dir() else None
     sources = [open_source(each, variable, bands_first) for each in (rasters_in(folder) if folder else paths)]
-    return Raster._from_source(stacked(sources, folder))
+    return raster_of(stacked(sources, folder))
 
 
 def open_source(path: Path, variable: str | None = None, bands_first: bool = False) -> Source:
@@ -92,7 +98,7 @@ def stacked(sources: Sequence[Source], folder: Path | None = None) -> Source:
     shared = re.sub(r"[^_. -]*$", "", os.path.commonprefix([source.name for source in sources]))
     name = folder.name if folder else shared.rstrip("_. -") or sources[0].files[0].parent.name
     image = StackedSource(name, sources)
-    image.georeference = reference.georeference
+    image.georeference, image.path = reference.georeference, folder or image.path
     image.bands = [
         replace(band, name=source.name[len(shared) :] or source.name)
         for band, source in zip(image.bands, sources, strict=True)

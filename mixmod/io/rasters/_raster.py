@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixmod._core.errors import listing
+from mixmod.io._dates import date_in
 from mixmod.io.rasters._sources import ArraySource, Band, Georeference, Source, as_stored
 
 WINDOW_CELLS = 2**22
@@ -75,9 +76,7 @@ class Raster:
 
     @classmethod
     def _from_source(cls, source: Source) -> "Raster":
-        raster = cls.__new__(cls)
-        raster._adopt(source)
-        return raster
+        return raster_of(source)
 
     def _adopt(self, source: Source) -> None:
         self._source = source
@@ -96,6 +95,31 @@ class Raster:
     def files(self) -> tuple[Path, ...]:
         """Every file that the image is read from."""
         return self._source.files
+
+    @property
+    def path(self) -> Path | None:
+        """The file that was opened, the folder of a product or of bands, or None for an array."""
+        return self._source.path
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what was used, scaled, masked and left out in reading the image."""
+        return tuple(self._source.notes)
+
+    @property
+    def date(self) -> np.datetime64 | None:
+        """The day of the image, from its metadata or name. None if unknown, or if its bands' days differ."""
+        dates = self.band_dates
+        if dates is None:
+            return self._source.date
+        return dates[0].astype("datetime64[D]") if (dates == dates[0]).all() else None
+
+    @property
+    def band_dates(self) -> np.ndarray | None:
+        """The date of each kept band, from a time axis or the bands' names; None unless all have one."""
+        bands = [self._source.bands[index] for index in self.bands]
+        dates = [date_in(band.name or "") if band.date is None else band.date for band in bands]
+        return None if any(date is None for date in dates) else np.array(dates, dtype="datetime64[s]")
 
     @property
     def crs(self) -> Any:
@@ -196,6 +220,18 @@ class Raster:
     def __repr__(self) -> str:
         rows, columns, bands = self.shape
         return f"<Raster {self.name!r}: {rows} rows, {columns} columns, {bands} bands>"
+
+
+def raster_of(source: Source) -> Raster:
+    """The image that decodes a source."""
+    raster = Raster.__new__(Raster)
+    raster._adopt(source)
+    return raster
+
+
+def source_of(raster: Raster) -> Source:
+    """What the file holds and says, whichever bands the image keeps."""
+    return raster._source
 
 
 class Pixels:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from mixmod.io._dates import date_in
+
 MAX_BANDS = 100_000
 MAX_PIXELS = 2**40
 # Compressed files are decoded in strips of whole lines, between these sizes where their tiling allows.
@@ -26,6 +28,7 @@ class Band:
     scale: float = 1.0
     offset: float = 0.0
     good: bool = True
+    date: np.datetime64 | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,15 @@ class Georeference:
     crs: Any = None
     transform: Any = None
     control: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def profile(self) -> dict[str, Any]:
+        """The arguments of ``rasterio.open`` that write this georeference."""
+        from rasterio.crs import CRS
+
+        # rasterio cannot write control points without a CRS object, though it may be an empty one.
+        crs = CRS() if self.crs is None and "gcps" in self.control else self.crs
+        return {"crs": crs, "transform": self.transform, **self.control}
 
 
 def check_size(name: str, shape: Sequence[int]) -> None:
@@ -52,7 +64,8 @@ class Source(ABC):
     """Stored values of shape (rows, columns, bands), and what the file says about them.
 
     ``tile_lines`` is the height of the blocks that the file is decoded in, or None if any
-    cell can be reached directly.
+    cell can be reached directly. ``path`` is the file or folder that stands for the image, and
+    ``notes`` are sentences on what was used, scaled, masked and left out.
     """
 
     def __init__(
@@ -70,6 +83,14 @@ class Source(ABC):
         self.wavelength_units: str | None = None
         self.georeference = Georeference()
         self.class_names: list[str] = []
+        self.path = self.files[0] if self.files else None
+        self.date = date_in(name) if self.files else None
+        self.notes: list[str] = []
+        self.first_reading: Callable[[], Source] | None = None
+
+    def as_first_read(self) -> "Source":
+        """The bands and units that a model saved in format 1 was given for these files."""
+        return self if self.first_reading is None else self.first_reading()
 
     @abstractmethod
     def load(self, start: int, stop: int) -> np.ndarray:
