@@ -9,8 +9,8 @@ import numpy as np
 
 from mixmod._core.contract.component import Finding
 from mixmod._core.contract.model import Model
+from mixmod._core.data.survey import draw_copies
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
-from mixmod._core.engine.points import pick
 from mixmod._core.engine.problem import Problem
 from mixmod._core.errors import check_integer, check_number, listing
 from mixmod.inference._default import default_algorithm
@@ -293,9 +293,7 @@ class Splitting(Algorithm):
         if weights is None or problem.has_groups:
             count = max(1, round(problem.n_units * size / problem.total_weight))
             return problem.take(np.sort(problem.rng.choice(problem.n_units, count, replace=False)))
-        population = int(problem.total_weight)
-        drawn = pick(weights, (problem.rng.choice(population, size, replace=False) + 0.5) / population)
-        rows, copies = np.unique(drawn, return_counts=True)
+        rows, copies = np.unique(draw_copies(problem.n_units, weights, size, problem.rng), return_counts=True)
         return problem.take(rows).reweighted(copies.astype(float))
 
 

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from mixmod._core.contract.component import Component, Finding, Scores
     from mixmod._core.contract.mixing import Mixing
     from mixmod._core.contract.priors import Prior
+    from mixmod._core.convergence import ConvergenceWarning
     from mixmod._core.engine.constraints import Constraints
-    from mixmod._core.errors import ConvergenceWarning, MixmodWarning
+    from mixmod._core.errors import MixmodWarning
     from mixmod.estimators import Consensus, Mixture, Search, bootstrap
 
 __all__ = [
@@ -61,10 +62,11 @@ _HOMES = {
     "Batch": "mixmod._core.contract.batch",
     "Columns": "mixmod._core.contract.columns",
     "Constraints": "mixmod._core.engine.constraints",
+    "ConvergenceWarning": "mixmod._core.convergence",
+    "MixmodWarning": "mixmod._core.errors",
     "Mixing": "mixmod._core.contract.mixing",
     "Prior": "mixmod._core.contract.priors",
     **dict.fromkeys(("Component", "Finding", "Scores"), "mixmod._core.contract.component"),
-    **dict.fromkeys(("ConvergenceWarning", "MixmodWarning"), "mixmod._core.errors"),
     **dict.fromkeys(("Consensus", "Mixture", "Search", "bootstrap"), "mixmod.estimators"),
     **{name: f"mixmod.{name}" for name in _PACKAGES},
 }

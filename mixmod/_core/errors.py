@@ -1,17 +1,16 @@
 """Warnings, and helpers that word errors. A user's mistake is a ``ValueError`` or a ``TypeError``."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
+_GO_BETWEENS = ("mixmod", "sklearn", "joblib", "torch", "pyro", "contextlib", "functools")
+
 
 class MixmodWarning(UserWarning):
     """Something about the data or the fit that could change how its result should be read."""
-
-
-class ConvergenceWarning(MixmodWarning):
-    """The algorithm reached its iteration limit before its tolerance."""
 
 
 class Option(NamedTuple):
@@ -49,7 +48,12 @@ class Advice(str):
 
 
 def warn(message: str, category: type[Warning] = MixmodWarning) -> None:
-    warnings.warn(message, category, stacklevel=3)
+    """Warn at the line that called into mixmod, however deep the cause lies."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _GO_BETWEENS:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

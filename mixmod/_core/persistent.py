@@ -1,8 +1,13 @@
 """The base of every object that a model file can hold."""
 
-from typing import Any
+import copy
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
+
+T = TypeVar("T")
 
 #: Every subclass defined so far, by module and name. A model file can only choose among these.
 KNOWN_CLASSES: dict[tuple[str, str], type["Persistent"]] = {}
@@ -45,3 +50,36 @@ def fitted_state(instance: Persistent) -> dict[str, Any]:
 def restore(instance: Persistent, state: dict[str, Any]) -> None:
     """Give a new object the `fitted_state` of a saved one."""
     instance._restore(state)
+
+
+def snapshot(setting: T) -> T:
+    """A copy that ``set_params`` on the original, however deeply it reaches, leaves as it is."""
+    if isinstance(setting, Persistent):
+        copied: Any = copy.copy(setting)
+        vars(copied).update({name: snapshot(value) for name, value in vars(setting).items()})
+        return copied
+    if type(setting) is dict:
+        return {key: snapshot(value) for key, value in setting.items()}  # type: ignore[return-value]
+    if type(setting) in (list, tuple):
+        items: Any = setting
+        copies = [snapshot(item) for item in items]
+        return setting if all(a is b for a, b in zip(items, copies, strict=True)) else type(items)(copies)
+    return setting
+
+
+def same_settings(first: Any, second: Any) -> bool:
+    """Whether two settings agree in every argument, at every depth. A ``repr`` is cut short."""
+    if isinstance(first, Persistent) or isinstance(second, Persistent):
+        is_alike = type(first).__qualname__ == type(second).__qualname__
+        return is_alike and same_settings(first.get_params(deep=False), second.get_params(deep=False))
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(same_settings(first[key], second[key]) for key in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(same_settings, first, second))
+    if hasattr(first, "arg_constraints") and not isinstance(first, type) and type(first) is type(second):
+        names = first.arg_constraints  # Distributions do not compare by value.
+        return all(same_settings(getattr(first, name, None), getattr(second, name, None)) for name in names)
+    ours, theirs = np.asarray(first), np.asarray(second)
+    return ours.shape == theirs.shape and bool(
+        ((ours == theirs) | ((ours != ours) & (theirs != theirs))).all()
+    )

@@ -94,9 +94,14 @@ def _facts(mixture: Any) -> list[tuple[str, str]]:
     counted_alike = mixture.unlabelled_weight == 1 and not isinstance(mixture.inference_, OnlineEM)
     if counted_alike and (missing := 1 - float(columns.count.mean() / weight)) > 1e-9:
         data += f"; {100 * missing:.2g}% of cells missing"
+    if hasattr(mixture, "n_groups_"):
+        data += f"; in {counted(mixture.n_groups_, 'group')}"
+    if columns.covariates is not None:
+        data += f"; conditional on {_names(columns.covariates.names)}"
     equal = mixture.equal_weights or mixture.component_.needs_equal_weights
     facts = [
         ("data", data),
+        *[("weights", mixture.mixing_.describe())] * (mixture.mixing is not None),
         *_course(mixture),
         ("parameters", f"{mixture.n_parameters_:,} free" + ", with equal mixing weights" * bool(equal)),
     ]
@@ -104,11 +109,10 @@ def _facts(mixture: Any) -> list[tuple[str, str]]:
         return [*facts, ("log-likelihood", "unknown, as the fit was stopped before its end")]
     totals, count = Totals(weight, mixture.log_likelihood_), mixture.n_parameters_
     advice = "not comparable, as the fit is degenerate" if mixture.degenerate_ else "lower is better"
-    return [
-        *facts,
-        ("log-likelihood", f"{totals.log_likelihood:,.2f}"),
-        ("criteria", f"BIC {totals.bic(count):,.2f}, AIC {totals.aic(count):,.2f} ({advice})"),
-    ]
+    criteria = f"BIC {totals.bic(count):,.2f}, AIC {totals.aic(count):,.2f} ({advice})"
+    if getattr(mixture, "n_observations_", weight) is None:
+        criteria = "none, as the weights are not counts; give fit the number of observations"
+    return [*facts, ("log-likelihood", f"{totals.log_likelihood:,.2f}"), ("criteria", criteria)]
 
 
 def _course(mixture: Any) -> list[tuple[str, str]]:

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from mixmod._core.contract.model import Model
 from mixmod._core.data import inputs
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import Held, replay, spread
 from mixmod._core.data.table import Table, as_table
 from mixmod._core.engine.algorithm import Algorithm
@@ -30,6 +31,7 @@ Fitted = TypeVar("Fitted")
 _REFITS_PER_TASK = 25  # Enough to hide the cost of preparing the rows.
 
 
+@in_plain_modes
 def bootstrap(
     mixture: Fitted,
     X: Any,
@@ -39,6 +41,7 @@ def bootstrap(
     labels: Any = None,
     constraints: Constraints | None = None,
     groups: Any = None,
+    n_observations: float | None = None,
     n_jobs: int | None = None,
     random_state: Any = None,
 ) -> Fitted:
@@ -50,8 +53,8 @@ def bootstrap(
 
     Args:
         mixture: a fitted `Mixture` or `Search`, which is left as it is.
-        X: the rows that it was fitted to. So too ``sample_weight``, ``labels``, ``constraints``
-            and ``groups``. With groups, it is whole groups that are weighted at random.
+        X: the rows that it was fitted to. So too ``sample_weight``, ``labels``, ``constraints``,
+            ``groups`` and ``n_observations``. With groups, it is whole groups that are weighted at random.
         n_draws: the number of refits.
         n_jobs: the processes that share them; -1 is one for each core. If a Dask client is active,
             its workers do so instead.
@@ -63,10 +66,11 @@ def bootstrap(
     fit, original, given = (
         fit_of(mixture),
         innermost(mixture),
-        Given(sample_weight, labels, constraints, groups),
+        Given(sample_weight, labels, constraints, groups, n_observations),
     )
     check_room(fit.model, check_integer("n_draws", n_draws, 2), "lower n_draws")
     table = as_table(X)
+    given.warn_unless_counts(table.n_rows, "the bootstrap")
     given = given if groups is None else replace(given, groups=given.group_codes(table))
     table = table.matching(fit.encoding, "the mixture").resident()
     _check_same_rows(original, table, given)

@@ -5,28 +5,38 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from torch import Tensor
 
+from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Finding
 from mixmod._core.contract.model import Model
+from mixmod._core.contract.statistics import Statistics, scale
+from mixmod._core.convergence import ConvergenceWarning
+from mixmod._core.data.inputs import cluster_numbers
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import Table
 from mixmod._core.data.threads import threads_for
 from mixmod._core.engine import prediction
-from mixmod._core.engine.algorithm import Algorithm, Result, State
+from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
 from mixmod._core.engine.assignment import most_likely
 from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.numbering import in_order_of_marks, without_empty_clusters
 from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import ConvergenceWarning, warn
+from mixmod._core.errors import warn
+from mixmod._core.persistent import same_settings, snapshot
 from mixmod._core.progress import Progress
 from mixmod._storage.checkpoint import checkpointer, read_checkpoint
 from mixmod.estimators._preparation import Prepared, prepare, prepare_next
+from mixmod.estimators._renumbering import renumber
 from mixmod.estimators._rows import Given
 from mixmod.estimators._state import MixtureState, adopt, fit_of
+from mixmod.inference import NUTS, SEM, SVI, SemiSEM, Splitting
 from mixmod.inference._default import default_algorithm
 from mixmod.inference.em import EM
 from mixmod.inference.online_em import OnlineEM, blend
 
 
+@in_plain_modes
 def fit(
     mixture: MixtureState,
     table: Table,
@@ -38,9 +48,13 @@ def fit(
     """`Mixture.fit`. The keywords are those of `Problem`, which a search sets for its candidates."""
     prepared = prepare(mixture, table, given)
     problem = replace(prepared.problem, slack=slack, discards_degenerate=discards_degenerate)
-    _solve(mixture, _algorithm(mixture, problem), prepared._replace(problem=problem), table, given)
+    algorithm = _algorithm(mixture, problem)
+    if isinstance(algorithm, Splitting | SEM | SemiSEM | SVI | NUTS):
+        given.warn_unless_counts(table.n_rows, type(algorithm).__name__)
+    _solve(mixture, algorithm, prepared._replace(problem=problem), table, given)
 
 
+@in_plain_modes
 def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
     online = mixture.inference
     if online is None or isinstance(online, EM):
@@ -54,28 +68,43 @@ def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
         online.check(prepared.problem)
         _solve(mixture, EM(), prepared, table, given)
         return
-    prepared, earlier = prepare_next(mixture, table, given), fit_of(mixture)
-    problem, model = prepared.problem, earlier.model
-    online.check(problem)
+    earlier = fit_of(mixture)
     if earlier.stream is None:
         raise ValueError("this fit was stopped before its end, so it has no statistics to add to; call fit")
-    running = Expectation(model, np.nan, component=problem.component, **earlier.stream)
+    # Work in the order that the statistics have, and return to the user's at the end.
+    sums = dict(earlier.stream)
+    order = sums.pop("order", None)
+    model = (
+        earlier.model
+        if order is None
+        else earlier.specification.select(earlier.model, np.argsort(order).tolist())
+    )
+    if order is not None and given.labels is not None:
+        labels = cluster_numbers("labels", given.labels, table.n_rows, len(model))
+        given = replace(given, labels=np.append(order, -1)[labels])
+    problem = (prepared := prepare_next(mixture, table, given)).problem
+    online.check(problem)
+    running = Expectation(model, np.nan, component=problem.component, **sums)
     running = blend(running, problem.expect(model), online.decay)
     last = problem.expect(problem.maximise(running))
     # One batch may well lack a cluster, so only the running statistics can tell of trouble.
-    findings = problem.component.diagnose(last.model.parameters, running.statistics)
+    in_rows = scale(
+        running.statistics, 1.0 if prepared.rows.are_counts else max(1, table.n_rows / problem.total_weight)
+    )
+    findings = problem.component.diagnose(last.model.parameters, in_rows)
     result = Result(State(last), [*mixture.history_, last.objective], False, findings)
     _finish(mixture, online, prepared, result, running, table, given)
-    for finding in findings:
-        warn(finding.message)
+    if order is not None:
+        renumber(mixture, order)
+    for message in mixture.warnings_:
+        warn(message)
 
 
 def _solve(
     mixture: MixtureState, algorithm: Algorithm, prepared: Prepared, table: Table, given: Given
 ) -> None:
     problem, encoding, rows, monitor = prepared
-    if (earlier := _earlier_fit(mixture, prepared)) is not None:
-        problem = problem.starting_at(earlier.model_)
+    earlier = _earlier_fit(mixture, prepared)
 
     def keep(target: MixtureState, model: Model, history: list[float]) -> MixtureState:
         adopt(target, problem.specification, encoding, model)
@@ -87,9 +116,10 @@ def _solve(
     work = table.n_rows * problem.component.row_width(problem.n_components)
     with Progress(mixture.progress) as monitor.progress, threads_for(work):
         try:
-            result = in_order_of_marks(
-                problem, rows, without_empty_clusters(problem, algorithm.solve(problem))
+            result = (
+                algorithm.solve(problem) if earlier is None else _resume(algorithm, problem, earlier.model_)
             )
+            result = in_order_of_marks(problem, rows, without_empty_clusters(problem, result))
         except KeyboardInterrupt:
             if monitor.model is not None:
                 keep(mixture, monitor.model, monitor.history)
@@ -108,6 +138,25 @@ def _solve(
         )
         mixture.warnings_.append(message)
         warn(message, ConvergenceWarning)
+
+
+def _resume(algorithm: Algorithm, problem: Problem, model: Model) -> Result:
+    """Continue from an earlier fit, unless the data have moved so far that a cluster gets no rows."""
+    warm = problem.starting_at(model)
+    try:
+        if not problem.empty_clusters(
+            warm.expect(warm.starts()[0], "hard" if problem.component.lacks("soft") else "soft")
+        ):
+            result = algorithm.solve(warm)
+            if not problem.empty_clusters(result.state.expectation):
+                return result
+    except NUMERICAL_FAILURES:
+        pass
+    result = algorithm.solve(problem)
+    result.findings.append(
+        Finding("the earlier fit left a cluster with no rows here, so the fit started afresh")
+    )
+    return result
 
 
 def _algorithm(mixture: MixtureState, problem: Problem) -> Algorithm:
@@ -130,11 +179,15 @@ def _earlier_fit(mixture: MixtureState, prepared: Prepared) -> MixtureState | No
         source, remedy = f"the checkpoint {path}", "delete it or name another file"
     else:
         return None
-    if not isinstance(earlier, MixtureState) or repr(earlier.component_) != repr(problem.component):
+    if not isinstance(earlier, MixtureState) or not same_settings(earlier.component_, problem.component):
         raise ValueError(f"{source} is of another component; {remedy}")
+    if (earlier.model_.mixing or mixture.mixing) and not same_settings(earlier.mixing_, problem.mixing):
+        raise ValueError(f"{source} has another mixing; {remedy}")
     fitted = fit_of(earlier).encoding
     if (fitted.names, fitted.levels) != (encoding.names, encoding.levels):
         raise ValueError(f"{source} has other columns or levels; {remedy}")
+    if earlier is mixture and earlier.degenerate_ and earlier.n_components_ < problem.n_components:
+        return None  # It dropped clusters, which these rows may fill.
     # A saved fit may have dropped or split clusters, so its request counts as well as its result.
     requested = earlier.n_components_ if earlier is mixture else earlier.n_components
     if problem.n_components not in (earlier.n_components_, requested):
@@ -168,6 +221,8 @@ def _finish(
         prediction.check_values(specification, model)
     except ValueError as error:
         raise ValueError(f"the fit ended badly: {error}; try fewer clusters") from None
+    if len(problem.mixing.given):
+        model = replace(model, weights=_mean_weights(prepared, model))
     is_additive = problem.component.lacks("additive") is None and sums.component is problem.component
     stream = {"counts": sums.counts, "statistics": sums.statistics, "mixing": sums.mixing}
     adopt(mixture, specification, encoding, model, stream if is_additive else None)
@@ -179,6 +234,9 @@ def _finish(
         mixture.log_likelihood_ = prediction.totals(specification, model, data, rows.groups).log_likelihood
     else:
         mixture.log_likelihood_ = last.objective - last.log_prior
+    mixture.n_observations_ = mixture.total_weight_ if given.counts_rows(table.n_rows) else None
+    if problem.has_groups:
+        mixture.n_groups_ = problem.n_units
     if not data.is_local:  # Lazy labels should not hold the workers' copy of the rows for ever.
         data = (
             table.matching(encoding, "the mixture")
@@ -190,6 +248,18 @@ def _finish(
         setattr(mixture, name, value)
 
 
+def _mean_weights(prepared: Prepared, model: Model) -> Tensor:
+    """(K,) the mean, over the fitted rows, of weights that depend on covariates."""
+    specification = prepared.problem.specification
+
+    def total(batch: Batch) -> Statistics:
+        weights = specification.log_weights(model, replace(batch, shares=None)).exp().expand(len(batch), -1)
+        return {"sums": weights.sum(0) if batch.weights is None else batch.weights @ weights}
+
+    sums = prepared.rows.data.reduce(total)["sums"]
+    return sums / sums.sum()
+
+
 def _record(
     mixture: MixtureState,
     algorithm: Algorithm,
@@ -198,7 +268,7 @@ def _record(
     converged: bool,
     findings: list[Finding],
 ) -> None:
-    mixture.inference_ = algorithm
+    mixture.inference_ = snapshot(algorithm)
     mixture.history_, mixture.n_iter_, mixture.converged_ = np.array(history), len(history), bool(converged)
     mixture.degenerate_ = any(finding.degenerate for finding in findings)
     mixture.warnings_ = [finding.message for finding in findings]

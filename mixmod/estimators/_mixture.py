@@ -13,6 +13,7 @@ from mixmod._core.contract.component import Component
 from mixmod._core.contract.mixing import Mixing
 from mixmod._core.data import inputs
 from mixmod._core.data.cube import Cube, is_cube, shaped_like
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import as_table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
@@ -20,17 +21,20 @@ from mixmod._core.engine.assignment import most_likely, probabilities
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.engine.draws import intervals
 from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import check_integer
+from mixmod._core.errors import check_integer, listing
 from mixmod._describe.cluster_profile import ClusterProfile
 from mixmod._describe.layout import Summary
 from mixmod._describe.summaries import of_mixture
 from mixmod.estimators import _fitting as fitting
+from mixmod.estimators._conditional import expected_responses, sample_given
+from mixmod.estimators._criteria import Criteria
 from mixmod.estimators._preparation import prepare
+from mixmod.estimators._renumbering import chosen_order, renumber
 from mixmod.estimators._rows import Given
-from mixmod.estimators._state import MixtureState, fit_of
+from mixmod.estimators._state import fit_of
 
 
-class Mixture(DensityMixin, MixtureState):
+class Mixture(Criteria, DensityMixin):
     """A finite mixture: a component, a number of clusters, and an algorithm to fit them.
 
     ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, or an xarray
@@ -61,7 +65,7 @@ class Mixture(DensityMixin, MixtureState):
 
     Attributes:
         n_components_: the number of clusters fitted.
-        weights_: (K,) mixing weights.
+        weights_: (K,) mixing weights. If they depend on covariates, their mean over the fitted rows.
         parameters_: the component's parameters by name, each with the clusters first.
         labels_: (n,) the most likely cluster of each fitted row, keeping to labels and constraints.
         log_likelihood_: the weighted total of `score_samples` over the fitted rows.
@@ -73,6 +77,9 @@ class Mixture(DensityMixin, MixtureState):
             says nothing of its quality.
         warnings_: the text of each warning about the fit.
         total_weight_: the number of fitted rows, or their total weight.
+        n_observations_: the same, or None if the weights cannot be counts and no number was given.
+        n_groups_: the number of groups, if ``groups`` were given.
+        mixing_: the mixing, bound to its covariates. Its own parameters are named ``"mixing.…"``.
         component_: the component, bound to the columns.
         inference_: the algorithm that was used. Some add attributes of their own.
 
@@ -127,6 +134,7 @@ class Mixture(DensityMixin, MixtureState):
         labels: Any = None,
         constraints: Constraints | None = None,
         groups: Any = None,
+        n_observations: float | None = None,
     ) -> Self:
         """Estimate the mixture. If interrupted, it keeps the best model so far and raises again.
 
@@ -138,8 +146,10 @@ class Mixture(DensityMixin, MixtureState):
             constraints: rows that must, or cannot, share a cluster.
             groups: for repeated measures, a column's name or (n,) values. The rows of a group share a
                 cluster, whose weight counts once for the group.
+            n_observations: for weights that are not counts, such as shares, how many observations they
+                stand for. They are rescaled to add up to it, which criteria and tests rely on.
         """
-        fitting.fit(self, as_table(X), Given(sample_weight, labels, constraints, groups))
+        fitting.fit(self, as_table(X), Given(sample_weight, labels, constraints, groups, n_observations))
         self.labels_ = shaped_like(X, self.labels_)
         return self
 
@@ -154,6 +164,7 @@ class Mixture(DensityMixin, MixtureState):
         fitting.partial_fit(self, as_table(X), Given(sample_weight, labels, None, groups))
         return self
 
+    @in_plain_modes
     def prepare(
         self,
         X: Any,
@@ -168,6 +179,7 @@ class Mixture(DensityMixin, MixtureState):
 
     # Using a fit
 
+    @in_plain_modes
     def predict(
         self, X: Any, *, labels: Any = None, constraints: Constraints | None = None, groups: Any = None
     ) -> np.ndarray:
@@ -176,6 +188,7 @@ class Mixture(DensityMixin, MixtureState):
         rows = fit.read(X, Given(None, labels, constraints, groups))
         return shaped_like(X, most_likely(fit.specification, fit.model, *rows))
 
+    @in_plain_modes
     def predict_proba(
         self, X: Any, *, labels: Any = None, constraints: Constraints | None = None, groups: Any = None
     ) -> np.ndarray:
@@ -184,42 +197,61 @@ class Mixture(DensityMixin, MixtureState):
         rows = fit.read(X, Given(None, labels, constraints, groups))
         return shaped_like(X, probabilities(fit.specification, fit.model, *rows))
 
+    @in_plain_modes
     def score_samples(self, X: Any, *, groups: Any = None) -> np.ndarray:
         """(n,) the log density of each row's observed cells. The rows of a group divide its own equally."""
         fit = fit_of(self)
         rows: Any = fit.read(X, Given(groups=groups))
         return shaped_like(X, prediction.log_densities(fit.specification, fit.model, *rows))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None) -> float:
-        """The mean of `score_samples`."""
-        totals = self._totals(X, sample_weight, groups)
-        return totals.log_likelihood / totals.weight
+    @in_plain_modes
+    def predict_response(self, X: Any, *, by_cluster: bool = False) -> np.ndarray:
+        """(n,) the expected response of a regression mixture, which never looks at the response itself.
 
-    def bic(self, X: Any, sample_weight: Any = None, *, groups: Any = None) -> float:
-        """The Bayesian information criterion, -2·log L + p·log n. Lower is better."""
-        return self._totals(X, sample_weight, groups).bic(self.n_parameters_)
+        The clusters count by their weights given the covariates, and given any other modelled columns
+        that ``X`` has. With several responses, the result has a last axis for them.
 
-    def aic(self, X: Any, sample_weight: Any = None, *, groups: Any = None) -> float:
-        """Akaike's information criterion, -2·log L + 2·p. Lower is better."""
-        return self._totals(X, sample_weight, groups).aic(self.n_parameters_)
+        Args:
+            X: the covariates.
+            by_cluster: instead give (n, K), each cluster's own expectation.
+        """
+        expected = expected_responses(fit_of(self), X, by_cluster)
+        return expected[..., 0] if expected.shape[-1] == 1 else expected
 
-    def icl(self, X: Any, sample_weight: Any = None, *, groups: Any = None) -> float:
-        """BIC minus twice the sum of the rows' top log probabilities, to punish overlap. Lower is better."""
-        return self._totals(X, sample_weight, groups).icl(self.n_parameters_)
-
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, np.ndarray]:
-        """New rows, and the cluster of each. The seed defaults to the mixture's own.
+    @in_plain_modes
+    def sample(
+        self, n_samples: int = 1, *, covariates: Any = None, groups: Any = None, random_state: Any = None
+    ) -> tuple[Any, np.ndarray]:
+        """New rows, and the cluster of each.
 
         The rows are a frame with the fitted levels and types if a frame was fitted, so that values in
         integer columns are rounded.
+
+        Args:
+            n_samples: how many.
+            covariates: instead draw the modelled columns for each of these rows, which a model with
+                covariates needs. Their other columns are kept.
+            groups: with ``covariates``, as in `fit`: the rows of a group are drawn from one cluster.
+            random_state: the seed; by default the mixture's own.
         """
-        rng = inputs.generator(self.random_state if random_state is None else random_state)
-        fit = fit_of(self)
+        fit, rng = fit_of(self), inputs.generator(self.random_state if random_state is None else random_state)
+        if covariates is not None:
+            if n_samples not in (1, as_table(covariates).n_rows):
+                raise ValueError(
+                    "one row is drawn for each row of covariates; repeat those, and drop n_samples"
+                )
+            return sample_given(fit, covariates, groups, rng)
+        if (given := fit.component.columns.covariates) is not None or groups is not None:
+            what = "groups" if given is None else listing(given.names)
+            raise ValueError(
+                f"the model is conditional on {what}, which it cannot draw; use sample(covariates=X)"
+            )
         values, labels = prediction.sample(
             fit.specification, fit.model, check_integer("n_samples", n_samples), rng
         )
-        return fit.encoding.decode(values), labels
+        return fit.encoding.of_modelled().decode(values), labels
 
+    @in_plain_modes
     def impute(self, X: Any, *, n_draws: int | None = None, random_state: Any = None) -> Any:
         """A copy of ``X`` with missing cells at their conditional mean, or most likely level.
 
@@ -244,6 +276,7 @@ class Mixture(DensityMixin, MixtureState):
         models = prediction.plausible_models(fit.model, getattr(self, "draws_", None), n_draws)
         return [restored(prediction.complete(specification, model, data, rng)) for model in models]
 
+    @in_plain_modes
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """An estimate, standard error and interval for each parameter, from ``draws_``.
 
@@ -257,28 +290,46 @@ class Mixture(DensityMixin, MixtureState):
             )
         return intervals(fit.specification, fit.model, self.draws_, level)
 
+    @in_plain_modes
+    def reorder(self, order: Any) -> Self:
+        """Renumber the clusters in place: their parameters, labels, draws, tests and warnings.
+
+        Args:
+            order: the present number of each new cluster, as in ``[2, 0, 1]``; ``"weight"``, for the
+                heaviest first; or a column's name, for a rising mean in it.
+        """
+        renumber(self, chosen_order(self, order))
+        return self
+
     def to_pyro(self) -> Any:
         """The fitted mixture as a Pyro distribution over rows, with categorical columns as codes."""
         from mixmod._core.engine.pyro_distribution import MixtureDistribution
 
         fit = fit_of(self)
+        if (given := fit.component.columns.covariates) is not None:
+            raise ValueError(
+                f"the model is conditional on {listing(given.names)}, so it is not one distribution"
+            )
         return MixtureDistribution(fit.specification, fit.model)
 
     @property
+    @in_plain_modes
     def means_(self) -> np.ndarray:
-        """(K, d) cluster means (locations, for the t), with NaN in categorical columns."""
+        """(K, d) cluster means (locations, for the t), with NaN in categorical columns.
+
+        This is a copy. To change the model, assign ``parameters_``.
+        """
         parameters = self.model_.parameters
         return self.component_.means(parameters).cpu().numpy()
 
     @property
+    @in_plain_modes
     def covariances_(self) -> np.ndarray:
-        """(K, d, d) covariances of an elliptical family (scale matrices, for the t)."""
+        """(K, d, d) a copy of an elliptical family's covariances (scale matrices, for the t)."""
         parameters = self.model_.parameters
         return self.component_.covariances(parameters).cpu().numpy()
 
-    def _totals(self, X: Any, sample_weight: Any, groups: Any) -> prediction.Totals:
-        return fit_of(self).totals(X, Given(sample_weight, groups=groups))
-
+    @in_plain_modes
     def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
         fit = fit_of(self)
         return of_mixture(self, ClusterProfile.of_model(fit.specification, fit.model), cluster_names)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from mixmod import models
 from mixmod._core.contract.batch import Batch
@@ -15,7 +16,7 @@ from mixmod._core.contract.statistics import Statistics
 from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, RowFacts
 from mixmod._core.data.encoding import Encoding
-from mixmod._core.data.survey import sample_rows, survey
+from mixmod._core.data.survey import needs_float64, sample_rows, survey
 from mixmod._core.data.table import Table
 from mixmod._core.engine.groups import Groups
 from mixmod._core.engine.monitor import Monitor
@@ -25,6 +26,7 @@ from mixmod._core.engine.specification import Specification
 from mixmod._core.engine.starts import METHODS, StartPlan
 from mixmod._core.errors import check_integer, check_number, listing
 from mixmod._core.limits import MAX_COMPONENTS
+from mixmod._core.persistent import snapshot
 from mixmod.estimators._rows import Given, known_clusters
 from mixmod.estimators._state import MixtureState, bound_mixing, chosen_mixing, fit_of, layout_for
 
@@ -51,15 +53,21 @@ def prepare(mixture: MixtureState, table: Table, given: Given) -> Prepared:
     component, table, encoding = _choose_columns(mixture, table, given, facts)
     data = table.data(encoding, facts, layout_for(mixture, 16 * len(table.names)), report=False)
     suggested = init if isinstance(init, np.ndarray) else known
-    positions = sample_rows(table.n_rows, len(table.names), n_components, facts.weights, suggested)
-    positions = links.completed(positions) if isinstance(links, Groups) else positions
-    sample = data.take(positions)
+    positions, weights = sample_rows(table.n_rows, len(table.names), n_components, facts.weights, suggested)
+    sample = data.take(positions := links.completed(positions) if isinstance(links, Groups) else positions)
+    if sample is not data and weights is not None and not isinstance(links, Groups):
+        sample = sample.with_facts(replace(sample.facts, weights=weights))
     specification, total_weight = _bind(mixture, component, encoding, data, sample)
 
     layout = layout_for(mixture, specification.component.row_width(n_components), encoding)
+    columns = specification.component.columns
+    if layout.dtype != torch.float64 and needs_float64(
+        columns, torch.stack([columns.minimum, columns.maximum])
+    ):
+        layout = replace(layout, dtype=torch.float64)
     data, sample = (data.laid_out(layout),) * 2 if sample is data else (data.laid_out(layout), sample)
     _check_rows(specification, data)
-    rows = Observations(data, links, sample.laid_out(layout), positions)
+    rows = Observations(data, links, sample.laid_out(layout), positions, inputs.are_counts(facts.weights))
     if isinstance(links, Groups):
         links.check(specification, data)
         total_weight = rows.total_weight
@@ -122,7 +130,7 @@ def _choose_columns(
     mixture: MixtureState, table: Table, given: Given, facts: RowFacts
 ) -> tuple[Component, Table, Encoding]:
     """The unbound component, the columns that the model reads, and the role and levels of each."""
-    component = mixture.component
+    component, library = snapshot(mixture.component), table.library
     if not isinstance(component, Component | None):
         raise TypeError(f"component must be a Component such as Gaussian('VVV'), not {component!r}")
     covariates = list(chosen_mixing(mixture, component or Component()).conditions_on(table.names))
@@ -148,7 +156,7 @@ def _choose_columns(
             f"column(s) {listing(words)} hold text or categories, which {component!r} cannot model; leave "
             "them out, give them a Categorical in a Product, or use component=None"
         )
-    encoding = table.encoding([*categorical, *text], facts.weights)
+    encoding = replace(table.encoding([*categorical, *text], facts.weights), library=library)
     if covariates or own != tuple(range(len(table.names))):
         conditioned = tuple(dict.fromkeys(place[name] for name in covariates))
         encoding = replace(encoding, modelled=own, covariates=conditioned)

@@ -13,7 +13,7 @@ from mixmod._core.data.table import Table
 from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.constraints import compile_links
 from mixmod._core.engine.groups import Groups, grouped
-from mixmod._core.errors import listing, warn
+from mixmod._core.errors import Advice, Option, listing, warn
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,24 @@ class Given:
     labels: Any = None
     constraints: Any = None
     groups: Any = None
+    n_observations: float | None = None
+
+    def weights(self, n_rows: int) -> np.ndarray | None:
+        """(n,) the rows' weights, which add up to ``n_observations`` if that is given."""
+        return inputs.row_weights(self.sample_weight, n_rows, self.n_observations)
+
+    def counts_rows(self, n_rows: int) -> bool:
+        """Whether the total weight is known to be a number of observations."""
+        return self.n_observations is not None or inputs.are_counts(self.weights(n_rows))
+
+    def warn_unless_counts(self, n_rows: int, use: str) -> None:
+        """Call this before ``use``, such as a criterion or a test, takes the total weight for a count."""
+        if not self.counts_rows(n_rows):
+            total = np.asarray(self.weights(n_rows)).sum()
+            cause = (
+                f"the weights are not whole numbers, yet {use} takes their total, {total:.6g}, for the number"
+            )
+            warn(Advice(f"{cause} of observations; give the true number with ", Option("n_observations")))
 
     @property
     def group_column(self) -> list[Any]:
@@ -40,7 +58,7 @@ class Given:
         """The facts about each row, and what ties rows together."""
         n_rows, labels = table.n_rows, self.labels
         labels = None if labels is None else inputs.cluster_numbers("labels", labels, n_rows, n_components)
-        facts = RowFacts(inputs.row_weights(self.sample_weight, n_rows), labels)
+        facts = RowFacts(self.weights(n_rows), labels)
         if self.groups is not None:
             if self.constraints is not None:
                 raise ValueError(

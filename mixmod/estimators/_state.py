@@ -15,7 +15,8 @@ from mixmod._core.contract.model import Model, joined_names, split_names
 from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, Layout, RowFacts, block_size_for
 from mixmod._core.data.encoding import Encoding
-from mixmod._core.data.survey import check_finite
+from mixmod._core.data.modes import in_plain_modes
+from mixmod._core.data.survey import check_finite, needs_float64
 from mixmod._core.data.table import as_table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
@@ -23,6 +24,7 @@ from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.groups import Groups
 from mixmod._core.engine.specification import Specification
 from mixmod._core.errors import check_integer, warn
+from mixmod._core.persistent import snapshot
 from mixmod.estimators._base import Estimator, check_fitted, forget, innermost, note_columns
 from mixmod.estimators._rows import Given
 
@@ -32,7 +34,8 @@ class Fit:
     """A fitted mixture as tensors, and the way from new rows to batches.
 
     Attributes:
-        stream: the statistics of the rows so far, for ``partial_fit`` to add to.
+        stream: the statistics of the rows so far, for ``partial_fit`` to add to. If the clusters have been
+            renumbered since, its ``"order"`` gives the number that each has in them.
     """
 
     specification: Specification
@@ -53,6 +56,8 @@ class Fit:
         def check(batch: Batch) -> None:
             check_finite(batch, specification.component.columns.names)
             specification.check(batch)
+            if batch.dtype != torch.float64 and needs_float64(specification.component.columns, batch.values):
+                batch.dtype = torch.float64
 
         table = as_table(X).matching(self.encoding, self.owner).checked()
         return table.data(self.encoding, facts, self.layout).checked(check)
@@ -63,6 +68,7 @@ class Fit:
         facts, links = given.read(table, len(self.model))
         return self.rows(table, facts), links
 
+    @in_plain_modes
     def totals(self, X: Any, given: Given) -> prediction.Totals:
         """The sums that criteria are made of. Labels and constraints play no part in them."""
         data, groups = self.read(X, replace(given, labels=None, constraints=None))
@@ -99,6 +105,8 @@ class MixtureState(Estimator):
     labels_: np.ndarray
     log_likelihood_: float
     total_weight_: float
+    n_observations_: float | None
+    n_groups_: int
     history_: np.ndarray
     n_iter_: int
     converged_: bool
@@ -109,6 +117,7 @@ class MixtureState(Estimator):
     _stream: dict[str, Any] | None = None
 
     @property
+    @in_plain_modes
     def model_(self) -> Model:
         """A copy of ``weights_`` and ``parameters_`` as tensors, for a `Problem` or an algorithm."""
         check_fitted(self)
@@ -126,6 +135,7 @@ class MixtureState(Estimator):
         facts = {**vars(columns), "covariates": columns.covariates and vars(columns.covariates)}
         return {**state, "columns": facts, "encoding": vars(self._encoding), "stream": self._stream}
 
+    @in_plain_modes
     def _restore(self, state: dict[str, Any]) -> None:
         if not state:
             return
@@ -178,6 +188,13 @@ def adopt(
     note_columns(mixture, encoding.names)
 
 
+def renumber_stream(mixture: MixtureState, order: list[int]) -> None:
+    """Note that cluster k is now the one that was ``order[k]``. Statistics themselves cannot be permuted."""
+    if mixture._stream is not None:
+        earlier = mixture._stream.get("order", range(len(order)))
+        mixture._stream = {**mixture._stream, "order": [earlier[cluster] for cluster in order]}
+
+
 def rebind(mixture: MixtureState, component: Component, encoding: Encoding) -> None:
     """Make a fit's values serve for other columns, through a component that is bound to them."""
     mixture.component_, mixture._encoding, mixture._stream = component, encoding, None
@@ -203,7 +220,7 @@ def chosen_mixing(mixture: MixtureState, component: Component) -> Mixing:
     if is_equal:
         cause = "equal_weights=True" if mixture.equal_weights else f"{component!r}"
         raise ValueError(f"{cause} holds the weights equal, so mixing={mixing!r} cannot vary them; drop one")
-    return mixing
+    return snapshot(mixing)
 
 
 def bound_mixing(mixing: Mixing, columns: Columns, names: tuple[Any, ...]) -> Mixing:

@@ -12,7 +12,7 @@ from mixmod._core.errors import listing
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Facts about d columns. Tensors are (d,) and float64, except ``integer``.
+    """Facts about d columns. Tensors are (d,) and float64, except the last two.
 
     ``mean``, ``std`` and ``scale`` come from the sample of rows that starts are made on, which is
     every row of small data. The rest come from all rows. Rows of weight zero count for nothing.
@@ -29,6 +29,7 @@ class Columns:
         minimum: the least observed value.
         maximum: the greatest.
         integer: whether every observed value is a whole number.
+        distinct: how many different values the sample holds. None in a file of format 1.
         covariates: the same facts about the columns that are conditioned on, or None.
     """
 
@@ -41,6 +42,7 @@ class Columns:
     minimum: Tensor
     maximum: Tensor
     integer: Tensor
+    distinct: Tensor | None = None
     covariates: "Columns | None" = None
 
     def __len__(self) -> int:
@@ -52,6 +54,8 @@ class Columns:
         for item in fields(self)[:-1]:
             value = getattr(self, item.name)
             is_tensor = isinstance(value, Tensor)
+            if value is None:
+                continue
             chosen[item.name] = value[list(positions)] if is_tensor else tuple(value[j] for j in positions)
         return Columns(**chosen)
 

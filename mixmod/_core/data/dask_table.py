@@ -132,7 +132,7 @@ class DaskTable(Table):
         return DaskData(self._parts, encoding, facts, layout)
 
     def filled(self, original: Any, encoding: Encoding, values: Any) -> Any:
-        if not self.is_frame and encoding.is_numeric:
+        if not self.is_frame and encoding.is_numeric and encoding.modelled is None:
             return values
 
         def fill(cells: Any, encoding: Encoding, values: np.ndarray) -> Any:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from decimal import Decimal
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class Encoding:
         levels: the levels of each categorical column, and None for the others.
         modelled: the positions of the columns that the component models, or None for all in order.
         covariates: the positions of those that are conditioned on.
+        library: ``"polars"`` if the data were one of its frames, which samples then are too.
     """
 
     names: tuple[Any, ...]
@@ -37,6 +39,7 @@ class Encoding:
     levels: tuple[tuple[Any, ...] | None, ...]
     modelled: tuple[int, ...] | None = None
     covariates: tuple[int, ...] = ()
+    library: str | None = None
 
     def of_modelled(self) -> "Encoding":
         """The encoding of the component's own columns."""
@@ -44,7 +47,7 @@ class Encoding:
             return self
         own = (self.names, self.dtypes, self.levels)
         names, dtypes, levels = (each and tuple(each[j] for j in self.modelled) for each in own)
-        return Encoding(names or (), dtypes, levels or ())
+        return Encoding(names or (), dtypes, levels or (), library=self.library)
 
     @property
     def is_numeric(self) -> bool:
@@ -99,7 +102,8 @@ class Encoding:
         if self.dtypes is None:
             return np.column_stack(columns)
         typed = [_as_type(column, dtype) for column, dtype in zip(columns, self.dtypes, strict=True)]
-        return pd.concat(typed, axis=1).set_axis(pd.Index(self.names), axis=1)
+        frame = pd.concat(typed, axis=1).set_axis(pd.Index(self.names), axis=1)
+        return frame if self.library != "polars" else import_module("polars").from_pandas(frame)
 
     def fill(self, original: np.ndarray | pd.DataFrame, values: np.ndarray) -> np.ndarray | pd.DataFrame:
         """A copy of ``original``, in these columns, with only its missing cells taken from ``values``."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mixmod._core.errors import listing
+from mixmod._core.errors import check_number, listing
 
 
 def _per_row(name: str, values: Any, n_rows: int) -> np.ndarray:
@@ -21,9 +21,18 @@ def _per_row(name: str, values: Any, n_rows: int) -> np.ndarray:
     return array
 
 
-def row_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
+def row_weights(sample_weight: Any, n_rows: int, n_observations: Any = None) -> np.ndarray | None:
+    """(n,) float64, rescaled to add up to ``n_observations`` if that is given."""
+    if n_observations is not None:
+        weights = row_weights(1.0 if sample_weight is None else sample_weight, n_rows)
+        assert weights is not None
+        return weights * (check_number("n_observations", n_observations, 1, 1e300) / (weights.sum() or 1.0))
     if sample_weight is None:
         return None
+    if isinstance(sample_weight, torch.Tensor):
+        sample_weight = sample_weight.detach().double().cpu().numpy()
+    elif isinstance(sample_weight, list | tuple):
+        sample_weight = [each.item() if isinstance(each, torch.Tensor) else each for each in sample_weight]
     if np.ndim(sample_weight if not hasattr(sample_weight, "__array__") else np.asarray(sample_weight)) == 0:
         sample_weight = np.full(n_rows, sample_weight)
     weights = _per_row("sample_weight", sample_weight, n_rows).astype(np.float64, copy=False)
@@ -34,6 +43,11 @@ def row_weights(sample_weight: Any, n_rows: int) -> np.ndarray | None:
             f"sample_weight is {weights[row]} in row {row}; weights must be finite and not negative"
         )
     return weights
+
+
+def are_counts(weights: np.ndarray | None) -> bool:
+    """Whether each weight could be a number of rows, to within rounding."""
+    return weights is None or bool((np.abs(weights - np.rint(weights)) <= 1e-7 * weights).all())
 
 
 def cluster_numbers(name: str, values: Any, n_rows: int, n_components: int) -> np.ndarray:

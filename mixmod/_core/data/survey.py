@@ -1,7 +1,7 @@
 """One look at the data before fitting: the facts in `Columns`, and the sample that starts use."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,12 +13,14 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.statistics import Statistics
 from mixmod._core.data.blocks import Data
 from mixmod._core.data.encoding import Encoding
+from mixmod._core.data.inputs import are_counts
 from mixmod._core.errors import listing
 
 _LARGEST_VALUE = 1e100  # Sums of squares must stay finite.
 _SAMPLE_ROWS = 10_000
 _SAMPLE_CELLS = 4_000_000
 _ROWS_PER_KNOWN_CLUSTER = 500
+_LEAST_PER_CLUSTER = 10
 _PROBABILITIES = np.linspace(0.025, 0.975, 20) + 1e-7  # Off the round numbers where weights could tie.
 
 
@@ -32,30 +34,56 @@ class _Greatest:
         return _Greatest(torch.maximum(self.value, other.value))
 
 
+class Sampled(NamedTuple):
+    """The positions of some rows, in rising order, and the weights with which they stand for all."""
+
+    rows: np.ndarray
+    weights: np.ndarray | None
+
+
 def sample_rows(
     n_rows: int, n_columns: int, n_components: int, weights: np.ndarray | None, known: np.ndarray | None
-) -> np.ndarray:
-    """The rows that starts see: all of small data, else a fixed draw plus some of each ``known`` cluster."""
+) -> Sampled:
+    """The rows that starts see: all of small data, else a fixed draw plus some of each ``known`` cluster.
+
+    A row of weight w is drawn just as its w copies would be, and then weighs as many as were drawn.
+    """
     size = max(min(_SAMPLE_ROWS, _SAMPLE_CELLS // n_columns), 1000, 50 * n_components)
-    if n_rows <= size:
-        return np.arange(n_rows)
+    if n_rows <= size or (weights is not None and not weights.any()):
+        return Sampled(np.arange(n_rows), weights)
+    if weights is not None and np.count_nonzero(weights) <= size:
+        return Sampled(np.flatnonzero(weights), weights[weights > 0])
     rng = np.random.default_rng(0)
+    drawn = draw_copies(n_rows, weights, size, rng)
+    extra = []
+    if weights is not None and len(np.unique(drawn)) < _LEAST_PER_CLUSTER * n_components:
+        # A few rows hold nearly all the weight, but every cluster needs some to start from.
+        lighter = np.where(np.isin(np.arange(n_rows), drawn), 0.0, weights)
+        extra.append(draw_copies(n_rows, lighter, _LEAST_PER_CLUSTER * n_components, rng))
+    for cluster in range(0 if known is None else n_components):
+        assert known is not None
+        members = np.flatnonzero((known == cluster) & (True if weights is None else weights > 0))
+        if len(members) and (known[drawn] == cluster).sum() < _ROWS_PER_KNOWN_CLUSTER:
+            own = None if weights is None else weights[members]
+            extra.append(members[draw_copies(len(members), own, _ROWS_PER_KNOWN_CLUSTER, rng)])
+    rows = np.unique(np.concatenate([drawn, *extra]))
+    copies = np.bincount(np.searchsorted(rows, drawn), minlength=len(rows)).clip(min=1)
+    return Sampled(rows, None if weights is None else copies.astype(float))
 
-    def draw(rows: Any, count: int, most: int) -> np.ndarray:
-        return rng.choice(rows, min(count, most), replace=False)
 
-    if weights is None or weights.all():
-        chosen = [draw(n_rows, n_rows, size)]
-    else:
-        counted = np.flatnonzero(weights)
-        chosen = [draw(counted, len(counted), size)]
-    if known is not None:
-        sampled = known[chosen[0]]
-        for cluster in range(n_components):
-            if (sampled == cluster).sum() < _ROWS_PER_KNOWN_CLUSTER:
-                members = np.flatnonzero(known == cluster)
-                chosen.append(draw(members, len(members), _ROWS_PER_KNOWN_CLUSTER))
-    return np.unique(np.concatenate(chosen))
+def draw_copies(n_rows: int, weights: np.ndarray | None, size: int, rng: np.random.Generator) -> np.ndarray:
+    """The rows of at most ``size`` copies drawn without replacement, where a row of weight w has w copies.
+
+    Weights that are not counts are divided into at least as many copies as there are rows.
+    """
+    if weights is None:
+        return rng.choice(n_rows, min(size, n_rows), replace=False)
+    ends = weights.cumsum()
+    population = int(
+        min(max(round(ends[-1]), 0 if are_counts(weights) else np.count_nonzero(weights)), 2**53)
+    )
+    copies = rng.choice(population, min(size, population), replace=False)
+    return np.searchsorted(ends, (copies + 0.5) * (ends[-1] / population)).clip(max=n_rows - 1)
 
 
 def check_finite(batch: Batch, names: tuple[Any, ...]) -> None:
@@ -67,6 +95,12 @@ def check_finite(batch: Batch, names: tuple[Any, ...]) -> None:
         value = float(batch.values[row, column])
         advice = "use NaN for a missing cell" if np.isinf(value) else "rescale the column"
         raise ValueError(f"column {names[column]!r} is {value:g} in row {batch.offset + row}; {advice}")
+
+
+def needs_float64(columns: Columns, values: Tensor) -> bool:
+    """Whether squared distances from ``values`` (n, d) to the data could overflow in float32."""
+    largest = float(values.nan_to_num(0.0).abs().max()) + float(columns.mean.abs().max())
+    return max(largest, 1.0) / min(float(columns.scale.min()), 1.0) > 1e12
 
 
 def check_covariates(batch: Batch, covariates: Columns | None) -> None:
@@ -96,9 +130,11 @@ def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, floa
         totals["maximum"].value.where(seen, 0),
     )
     spread = _spread(sample, minimum.cpu().numpy(), maximum.cpu().numpy())
-    mean, std, scale = (torch.as_tensor(value).to(minimum) for value in spread)
+    mean, std, scale, distinct = (torch.as_tensor(value).to(minimum) for value in spread)
     integer = totals["fractions"] == 0
-    columns = Columns(names, encoding.levels, totals["count"], mean, std, scale, minimum, maximum, integer)
+    columns = Columns(
+        names, encoding.levels, totals["count"], mean, std, scale, minimum, maximum, integer, distinct.long()
+    )
     if encoding.modelled is not None:
         covariates = columns.select(encoding.covariates) if encoding.covariates else None
         columns = replace(columns.select(encoding.modelled), covariates=covariates)
@@ -126,7 +162,7 @@ def _extent(batch: Batch, names: tuple[Any, ...]) -> Statistics:
 
 
 def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each column's mean, standard deviation and scale."""
+    """Each column's mean, standard deviation, scale and number of distinct values."""
     values = sample.values.cpu().numpy().T.copy()
     if sample.weights is None:
         values.sort()  # Missing cells go last.
@@ -135,6 +171,7 @@ def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np
         values[:, sample.weights.cpu().numpy() == 0] = np.nan
         order = values.argsort()
         values, weights = np.take_along_axis(values, order, 1), sample.weights.cpu().numpy()[order]
+    distinct = (np.diff(values) > 0).sum(1) + ~np.isnan(values[:, 0])
     weights = weights * ~np.isnan(values)
     shares = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
     least = np.nan_to_num(values[:, 0])
@@ -155,4 +192,4 @@ def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np
     std, scale = np.where(flat, half_range, std), np.where(flat, half_range, scale)
     varies = scale > 0
     fallback = np.median(scale[varies]) if varies.any() else 1.0
-    return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback)
+    return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback), distinct

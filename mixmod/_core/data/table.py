@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,9 @@ SEND_TO_CLUSTER = ContextVar("SEND_TO_CLUSTER", default=False)
 
 class Table:
     """A 2-D array, a frame, or anything with a ``shape`` that gives an array for a slice of rows."""
+
+    #: The package of the frame that the user gave, if that was converted to pandas.
+    library: str | None = None
 
     def __init__(self, source: Any) -> None:
         self.source = source
@@ -134,14 +138,22 @@ class Table:
 
     def filled(self, original: Any, encoding: Encoding, values: np.ndarray) -> Any:
         """The user's ``original``, which these rows came from, with its missing cells from ``values``."""
+        if not self.is_frame and encoding.modelled is not None:
+            rows = np.array(self.source, dtype=np.float64)
+            rows[:, encoding.modelled] = encoding.of_modelled().fill(rows[:, encoding.modelled], values)
+            return rows
         if not self.is_frame:
             return values if encoding.is_numeric else encoding.fill(np.asarray(self.source), values)
         frame = self.source.copy()
-        completed: pd.DataFrame = encoding.fill(self.matching(encoding, "the model").source, values)
+        cells = self.matching(encoding, "the model").source
+        cells = cells if encoding.modelled is None else cells.iloc[:, list(encoding.modelled)]
+        completed: pd.DataFrame = encoding.of_modelled().fill(cells, values)
         for name, column in completed.items():
             frame[name] = column
         if isinstance(original, pd.Series):
             return frame.iloc[:, 0].rename(original.name)
+        if self.library in ("polars", "pyarrow"):
+            return _like(original, frame, self.library)
         return frame if isinstance(original, pd.DataFrame) else frame.to_numpy()
 
     @property
@@ -185,6 +197,7 @@ def as_table(X: Any) -> Table:
         return DaskTable(X.to_frame() if hasattr(X, "to_frame") else X)
     if sparse.issparse(X):
         raise TypeError("sparse input is not supported; pass X.toarray()")
+    library = type(X).__module__.partition(".")[0] if hasattr(X, "to_pandas") else None
     if isinstance(X, torch.Tensor):
         X = X.detach().cpu()
         X = (X.float() if X.dtype == torch.bfloat16 else X).numpy()
@@ -204,7 +217,30 @@ def as_table(X: Any) -> Table:
     if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
         repeated = X.columns[X.columns.duplicated()].unique()
         raise ValueError(f"the column name(s) {listing(repeated)} appear more than once; rename them")
-    return Table(X)
+    table = Table(X)
+    table.library = library
+    return table
+
+
+def _like(original: Any, frame: pd.DataFrame, library: str) -> Any:
+    """A Polars or Arrow ``original`` with only its missing cells taken from ``frame``."""
+    package = import_module(library)
+    if library == "pyarrow":
+        if not hasattr(original, "schema"):
+            return frame.to_numpy()
+        whole = [field.name for field in original.schema if package.types.is_integer(field.type)]
+        return type(original).from_pandas(frame.round(dict.fromkeys(whole, 0)), original.schema)
+
+    def filled(column: Any, cells: pd.Series) -> Any:
+        values = package.from_pandas(cells.round() if column.dtype.is_integer() else cells)
+        if column.dtype == package.Null:
+            return values
+        observed = column.fill_nan(None) if column.dtype.is_float() else column
+        return observed.fill_null(values.cast(column.dtype)) if observed.null_count() else column
+
+    if isinstance(original, package.Series):
+        return filled(original, frame.iloc[:, 0])
+    return original.with_columns(filled(column, frame[column.name]) for column in original.iter_columns())
 
 
 def _as_array(X: Any) -> np.ndarray:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data
 from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.groups import Groups
@@ -16,17 +17,19 @@ class Observations:
     Attributes:
         sample: the rows that starts are made on. With groups, they are whole groups.
         sample_rows: their positions in ``data``.
+        are_counts: whether the user's weights could be numbers of rows.
     """
 
     data: Data
     links: Links | None
     sample: Data
     sample_rows: np.ndarray
+    are_counts: bool = True
 
     @classmethod
     def few(cls, data: Data, links: Links | None = None) -> "Observations":
         """Rows that are their own sample."""
-        return cls(data, links, data, np.arange(data.n_rows))
+        return cls(data, links, data, np.arange(data.n_rows), inputs.are_counts(data.facts.weights))
 
     @property
     def groups(self) -> Groups | None:

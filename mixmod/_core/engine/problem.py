@@ -15,6 +15,7 @@ from mixmod._core.contract.mixing import Mixing
 from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.data.blocks import RowFacts
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.engine.assignment import FitFailure, assign_rows, probabilities, solve_links
 from mixmod._core.engine.e_step import BlockStep, Expectation, block_gradient
 from mixmod._core.engine.monitor import Monitor
@@ -23,7 +24,7 @@ from mixmod._core.engine.responsibilities import Rule, one_hot
 from mixmod._core.engine.specification import Specification, mixing_of
 from mixmod._core.engine.starts import Divider, StartPlan, starting_rows
 
-_EMPTY = 1e-4  # A cluster is empty below this share of an average row.
+_EMPTY = 1e-4  # A cluster is empty below this share of a typical row.
 
 
 @dataclass(eq=False)
@@ -64,6 +65,7 @@ class Problem:
 
     # The two steps
 
+    @in_plain_modes
     def expect(
         self,
         model: Model,
@@ -104,6 +106,7 @@ class Problem:
             model, objective, counts, statistics, specification.component, rule, mixing, log_prior
         )
 
+    @in_plain_modes
     def maximise(self, expectation: Expectation) -> Model:
         """The M-step: the model that best explains an E-step's statistics."""
         mixing = {"counts": expectation.counts, **expectation.mixing}
@@ -111,10 +114,12 @@ class Problem:
 
     # Other passes
 
+    @in_plain_modes
     def responsibilities(self, model: Model) -> np.ndarray:
         """(n, K): each row's probability of each cluster under a model, for looking at a step."""
         return probabilities(self.specification, model, self._rows.data, self._rows.links)
 
+    @in_plain_modes
     def gradient(self, model: Model) -> tuple[float, Parameters]:
         """The soft objective without the log prior, and its slopes by the names of `Model.named`."""
         linked, linked_objective = self._linked(model, "soft")
@@ -134,6 +139,7 @@ class Problem:
 
     # Starts
 
+    @in_plain_modes
     def starts(self) -> list[Model]:
         """The distinct starting models that ``init`` and ``n_init`` ask for."""
         init, known, rows = self._plan.init, self._plan.known, self._rows.sample_rows
@@ -207,12 +213,13 @@ class Problem:
 
     # Judging and reporting
 
+    @in_plain_modes
     def diagnose(self, expectation: Expectation) -> list[Finding]:
         """Empty, collapsed and duplicate clusters."""
         if expectation.component is not self.component:
             expectation = self.expect(expectation.model)
+        empty, expectation = self.empty_clusters(expectation), self._in_rows(expectation)
         model, mixing = expectation.model, {"counts": expectation.counts, **expectation.mixing}
-        empty = self.empty_clusters(expectation)
         return [
             *(Finding(f"cluster {cluster} has no rows; try fewer clusters", True) for cluster in empty),
             *self.component.diagnose(model.parameters, expectation.statistics),
@@ -222,7 +229,8 @@ class Problem:
 
     def empty_clusters(self, expectation: Expectation) -> list[int]:
         """The clusters that hold next to none of any row."""
-        least = _EMPTY * self.total_weight / self._rows.data.n_rows
+        weights = self._rows.data.facts.weights
+        least = _EMPTY * (1.0 if weights is None else min(weights.mean(), np.median(weights[weights > 0])))
         return (expectation.counts < least).nonzero()[:, 0].tolist()
 
     def report(self, name: str, model: Model, history: list[float], total: int | None = None) -> None:
@@ -253,11 +261,31 @@ class Problem:
         plan = StartPlan(init, self._plan.count, rows.data.facts.labels)
         return replace(self, total_weight=rows.total_weight, _rows=rows, _plan=plan)
 
+    def _in_rows(self, expectation: Expectation) -> Expectation:
+        """Statistics in which no cluster counts for less than its effective number of rows, (Σrw)² / Σrw².
+
+        Weights that are not counts could otherwise make a large cluster look like a sliver.
+        """
+        if self._rows.are_counts:
+            return expectation
+
+        def squares(batch: Batch, responsibilities: Tensor) -> Statistics:
+            assert batch.weights is not None
+            return {"sums": batch.weights.square() @ responsibilities}
+
+        sums = self.add_up(expectation.model, squares)[1]["sums"]
+        factors = torch.where(sums > 0, expectation.counts / sums, 1.0).clamp(min=1)
+        return self.expect(
+            expectation.model, lambda responsibilities: responsibilities * factors.to(responsibilities)
+        )
+
     def _twins(self, model: Model) -> list[Finding]:
         """Pairs of clusters that give almost the same density to every sampled row."""
         if len(model) == 1:
             return []
         batch = self.sample_batch()
+        if batch.weights is not None:
+            batch = batch.take(batch.weights > 0)
         if len(batch) > 512:
             batch = batch.take(torch.linspace(0, len(batch) - 1, 512).long())
         log_density = self.component.scorer(model.parameters)(batch).log_density.T.clamp(min=-1e30)

@@ -13,8 +13,9 @@ from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, RowFacts
 from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.encoding import Encoding
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import Outcome, replay, spread
-from mixmod._core.data.survey import sample_rows
+from mixmod._core.data.survey import Sampled, sample_rows
 from mixmod._core.data.table import Table, as_table
 from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.constraints import Constraints
@@ -98,6 +99,7 @@ class Consensus(ClusterMixin, Estimator):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    @in_plain_modes
     def fit(
         self,
         X: Any,
@@ -122,12 +124,12 @@ class Consensus(ClusterMixin, Estimator):
         )
         subsets = draw_subsets(len(table.names), self.n_subsets, self.subset_size, rng)
         known = known_clusters(facts, links)
-        rows = sample_rows(table.n_rows, len(table.names), n_components, facts.weights, known)
+        rows, weights = sample_rows(table.n_rows, len(table.names), n_components, facts.weights, known)
         # Labels and marks give their clusters the same numbers in every subset.
         numbered = known if constraints is not None and constraints.names is not None else facts.labels
         fixed = np.unique(np.zeros(0, dtype=np.int64) if numbered is None else numbered[numbered >= 0])
 
-        mixtures, n_factors = self._mixtures(table, subsets, rows, rng)
+        mixtures, n_factors = self._mixtures(table, subsets, Sampled(rows, weights), rng)
         fitter = SubsetFitter(facts.weights, facts.labels, constraints)
         jobs = list(zip(mixtures, subsets, strict=True))
         outcomes: list[Outcome[Mixture | Failure]] = []
@@ -138,7 +140,7 @@ class Consensus(ClusterMixin, Estimator):
             sample = self._rows(table, RowFacts(facts.weights, facts.labels)).take(rows)
             own = [self._member(index, len(match)) for index, match in enumerate(self.matches_)]
             claims = [sample.per_row(opinion(member, sample, None, "soft")) for member in own]
-            self.matches_ = align(claims, sample.facts.weights, self.n_components_, fixed)
+            self.matches_ = align(claims, weights, self.n_components_, fixed)
 
         try:
             outcomes.extend(
@@ -180,6 +182,27 @@ class Consensus(ClusterMixin, Estimator):
         """(n,) one minus the subsets' mean top probability or, for hard voting, the top share of votes."""
         return shaped_like(X, self._verdict(X, labels, constraints).uncertainty)
 
+    @property
+    def weights_(self) -> np.ndarray:
+        """(K,) each cluster's mixing weight, averaged over the subsets."""
+        check_fitted(self)
+        pairs = zip(self.estimators_, self.matches_, strict=True)
+        return np.mean(
+            [np.bincount(match, each.weights_, self.n_components_) for each, match in pairs], axis=0
+        )
+
+    @property
+    def converged_(self) -> bool:
+        """Whether every subset's fit converged."""
+        check_fitted(self)
+        return all(each.converged_ for each in self.estimators_)
+
+    @property
+    def degenerate_(self) -> bool:
+        """Whether most subsets' fits are degenerate."""
+        check_fitted(self)
+        return bool(np.mean([each.degenerate_ for each in self.estimators_]) > 0.5)
+
     # Fitting
 
     labels_: np.ndarray
@@ -214,7 +237,7 @@ class Consensus(ClusterMixin, Estimator):
             linkage.check_size(table.n_rows)
 
     def _mixtures(
-        self, table: Table, subsets: np.ndarray, rows: np.ndarray, rng: np.random.Generator
+        self, table: Table, subsets: np.ndarray, rows: Sampled, rng: np.random.Generator
     ) -> tuple[list[Mixture], int | None]:
         """An unfitted mixture for each subset, with its own seed, and the number of factors if chosen."""
         template = clone(self.estimator)
@@ -302,6 +325,7 @@ class Consensus(ClusterMixin, Estimator):
         table = select_columns(table.matching(self._columns, "Consensus"), used)
         return table.data(encoding, facts, layout).with_facts(facts)
 
+    @in_plain_modes
     def _verdict(self, X: Any, labels: Any, constraints: Any) -> Verdict:
         check_fitted(self)
         table = as_table(X)

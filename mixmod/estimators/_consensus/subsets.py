@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixmod._core.data.survey import Sampled, draw_copies
 from mixmod._core.data.table import Table, as_table, is_dask
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES
 from mixmod._core.errors import check_integer
@@ -16,6 +17,7 @@ from mixmod.estimators._mixture import Mixture
 
 _USUAL_SIZE = 20
 _EXPLAINED = 0.95
+_MOST_ROWS = 10_000
 
 
 def draw_subsets(n_columns: int, n_subsets: int, size: int | None, rng: np.random.Generator) -> np.ndarray:
@@ -73,12 +75,15 @@ def lacking_factors(setting: Any) -> Iterator[Persistent]:
             yield from lacking_factors(inner)
 
 
-def choose_factors(table: Table, rows: np.ndarray, subsets: np.ndarray) -> int:
-    """The principal components that a typical subset needs, judged on a sample of ``rows``.
+def choose_factors(table: Table, sampled: Sampled, subsets: np.ndarray) -> int:
+    """The principal components that a typical subset needs, judged on a sample of rows.
 
     They are the fewest that explain 95% of the standardised variance. One that explains no more than
     independent columns would by chance is not counted.
     """
+    rows, weights = sampled
+    if weights is not None:  # Repeat each row by its weight.
+        rows = np.sort(rows[draw_copies(len(rows), weights, _MOST_ROWS, np.random.default_rng(0))])
     sample = pd.DataFrame(table.read(rows))
     numeric = np.setdiff1d(np.arange(len(table.names)), table.text_columns())
     counts = []
