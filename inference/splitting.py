@@ -12,7 +12,7 @@ from mixmod._core.contract.model import Model
 from mixmod._core.data.survey import draw_copies
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
 from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import check_integer, check_number, listing
+from mixmod._core.errors import Advice, Option, check_integer, check_number, listing
 from mixmod.inference._default import default_algorithm
 from mixmod.inference._splitting.goodness_of_fit import LEAST_ROWS, Examiner, Verdict
 from mixmod.inference._splitting.record import Round, tables
@@ -262,8 +262,11 @@ class Splitting(Algorithm):
             f"Splitting stopped at max_components={self.max_components} while cluster(s) {failing} "
             f"failed their tests on {rows}; raise max_components, or lower subsample": reason
             == "max_components",
-            f"cluster(s) {failing} fail their tests on {rows}, but no split of them holds; see tests_, "
-            "and try another component or a lower subsample": reason == "stuck",
+            Advice(
+                f"cluster(s) {failing} fail their tests on {rows}, but no split of them holds; see ",
+                Option("tests_", words="tests_"),
+                ", and try another component or a lower subsample",
+            ): reason == "stuck",
             f"cluster(s) {listing(untested)} have too few rows or distinct values to be tested; "
             "row weights count as numbers of rows": len(untested) > 0,
             "the last fit of Splitting did not converge; raise its inner algorithm's max_iter or tol": (

@@ -14,13 +14,17 @@ class MixmodWarning(UserWarning):
 
 
 class Option(NamedTuple):
-    """An argument that a message names, with the value to give it if the message knows one."""
+    """An argument that a message names, with the value to give it if the message knows one.
+
+    ``words`` is how it reads in Python, where that is not ``name=value``.
+    """
 
     name: str
     value: Any = ...
+    words: str = ""
 
     def __str__(self) -> str:
-        return f"{self.name}=" if self.value is ... else f"{self.name}={self.value!r}"
+        return self.words or (f"{self.name}=" if self.value is ... else f"{self.name}={self.value!r}")
 
 
 class Advice(str):
@@ -42,9 +46,16 @@ class Advice(str):
     def __reduce__(self) -> tuple[Any, ...]:
         return Advice, self.parts
 
+    def __str__(self) -> str:
+        return self  # So that `str` of an error or a warning still has the parts.
+
     def spelled(self, spell: Callable[[Option], str]) -> str:
         """The text with each option written by ``spell``."""
         return "".join(spell(part) if isinstance(part, Option) else part for part in self.parts)
+
+
+#: What to try when splitting cannot find the number of clusters.
+USE_A_SEARCH = Advice("use ", Option("n_components", "2:8", "Search"), " to choose K")
 
 
 def warn(message: str, category: type[Warning] = MixmodWarning) -> None:

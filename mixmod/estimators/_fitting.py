@@ -22,7 +22,7 @@ from mixmod._core.engine.assignment import most_likely
 from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.numbering import in_order_of_marks, without_empty_clusters
 from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import warn
+from mixmod._core.errors import Advice, Option, warn
 from mixmod._core.persistent import same_settings, snapshot
 from mixmod._core.progress import Progress
 from mixmod._storage.checkpoint import checkpointer, read_checkpoint
@@ -133,8 +133,9 @@ def _solve(
         warn(finding.message)
     was_abandoned = problem.discards_degenerate and mixture.degenerate_
     if not (result.converged or was_abandoned) and getattr(algorithm, "tol", 0) > 0:
-        message = (
-            f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise max_iter"
+        message = Advice(
+            f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise ",
+            Option("max_iter", words="max_iter"),
         )
         mixture.warnings_.append(message)
         warn(message, ConvergenceWarning)

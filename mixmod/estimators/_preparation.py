@@ -24,7 +24,7 @@ from mixmod._core.engine.observations import Observations
 from mixmod._core.engine.problem import Problem
 from mixmod._core.engine.specification import Specification
 from mixmod._core.engine.starts import METHODS, StartPlan
-from mixmod._core.errors import check_integer, check_number, listing
+from mixmod._core.errors import Advice, Option, check_integer, check_number, listing
 from mixmod._core.limits import MAX_COMPONENTS
 from mixmod._core.persistent import snapshot
 from mixmod.estimators._rows import Given, known_clusters
@@ -119,10 +119,11 @@ def _assemble(
 
 def _cluster_count(mixture: MixtureState, n_rows: int) -> int:
     n_components = check_integer("n_components", mixture.n_components)
+    asked = Option("n_components", n_components)
     if n_components > MAX_COMPONENTS:
-        raise ValueError(f"n_components={n_components:,} is above the limit of {MAX_COMPONENTS:,}; use fewer")
+        raise ValueError(Advice(asked, f" is above the limit of {MAX_COMPONENTS:,}; use fewer"))
     if n_components > n_rows:
-        raise ValueError(f"n_components={n_components} is more than the rows (n_samples={n_rows}); use fewer")
+        raise ValueError(Advice(asked, f" is more than the rows (n_samples={n_rows}); use fewer"))
     return n_components
 
 
@@ -205,6 +206,10 @@ def _starting_point(
     absent = np.flatnonzero(np.bincount(used + 1, minlength=n_components + 1)[1:] == 0)
     if len(absent) and len(used):
         raise ValueError(
-            f"{name} gives no row to cluster(s) {listing(absent)}; lower n_components, or renumber"
+            Advice(
+                f"{name} gives no row to cluster(s) {listing(absent)}; lower ",
+                Option("n_components", words="n_components"),
+                ", or renumber",
+            )
         )
     return partition

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixmod._core.engine.links.blocks import BlockLinks
-from mixmod._core.errors import listing
+from mixmod._core.errors import Advice, Option, listing
 
 
 class Constraints:
@@ -80,8 +80,11 @@ class Constraints:
         if self.names is not None:
             if len(self.names) > n_components:
                 raise ValueError(
-                    f"the {len(self.names)} marks {listing(self.names, 8)} need a cluster each, but "
-                    f"n_components={n_components}; raise it, or give patches of one kind the same mark"
+                    Advice(
+                        f"the {len(self.names)} marks {listing(self.names, 8)} need a cluster each, but ",
+                        Option("n_components", n_components),
+                        "; raise it, or give patches of one kind the same mark",
+                    )
                 )
             # One row stands for each mark.
             first_rows = np.array([rows[0] for rows in self._blocks], dtype=np.int64)
