@@ -3,10 +3,11 @@
 import os
 from collections.abc import Sequence
 
-from mixmod._cli._flags import UsageError, parse
+from mixmod._cli._blame import is_mistake
+from mixmod._cli._flags import parse
 from mixmod._cli._terminal import Terminal
 
-MISTAKE, INTERRUPTED = 2, 130
+MISTAKE, BUG, INTERRUPTED = 2, 70, 130  # 70 is EX_SOFTWARE of sysexits.h.
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,9 +21,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt as stop:
             terminal.fail("interrupted", str(stop) or "nothing was written")
             return INTERRUPTED
-        except (UsageError, ValueError, TypeError, OSError, MemoryError) as error:
+        except Exception as error:
             if os.environ.get("MIXMOD_TRACEBACK"):
                 raise
+            if not is_mistake(error):
+                terminal.crash(error)
+                return BUG
             terminal.fail("error", _cause(error))
             return MISTAKE
     return 0

@@ -17,6 +17,7 @@ from mixmod.images._bands import Bands
 from mixmod.images._preprocessing import Preprocessing
 from mixmod.io import Raster
 from mixmod.io._inputs import Inputs
+from mixmod.io.rasters._raster import source_of
 from mixmod.report import Curves
 
 _REPORTED_PIXELS = 5000
@@ -96,7 +97,7 @@ class ImageJob(Job):
 
 def _bands(text: str, raster: Raster) -> np.ndarray:
     names = dict(zip(raster.band_names, raster.bands.tolist(), strict=True))
-    asked = band_positions(text, names, raster._source.shape[2])
+    asked = band_positions(text, names, source_of(raster).shape[2])
     good = np.intersect1d(asked, raster.bands)
     if not good.size:
         raise ValueError(f"every band of --bands {text} is marked as bad")

@@ -10,7 +10,7 @@ import numpy as np
 from mixmod._cli._job import names_of, winner_of
 from mixmod.images import Maps
 from mixmod.io import Raster
-from mixmod.io.rasters._writer import label_writer, uncertainty_writer
+from mixmod.io.rasters._writer import bands_writer, label_writer
 from mixmod.plot import colours
 from mixmod.report import MapPreview, Tally, map_step, write_maps
 
@@ -43,7 +43,7 @@ class MapWriter(ExitStack):
             self._write_labels = self.enter_context(
                 label_writer(paths[0], raster, colours(n_clusters), names or ())
             )
-            self._write_uncertainty = self.enter_context(uncertainty_writer(paths[1], raster))
+            self._write_uncertainty = self.enter_context(bands_writer(paths[1], raster, ["uncertainty"]))
             self._thinned: list[tuple[np.ndarray, np.ndarray]] = []
         self._write_labels(maps.labels)
         self._write_uncertainty(maps.uncertainty)

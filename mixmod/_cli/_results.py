@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from mixmod import Mixture, __version__
+from mixmod._cli._advice import in_flags
 from mixmod._cli._folder import REPORT, SUMMARY, Folder
 from mixmod._cli._job import Job, Labelled, names_of, winner_of
-from mixmod._cli._terminal import in_flags
 from mixmod._core.engine.prediction import Totals
 from mixmod._describe.summaries import one_line
 from mixmod.report import write_report
@@ -23,6 +23,7 @@ def write_results(
     fit = winner_of(labelled.fit)
     # The report would otherwise show a warning twice: as the library words it, and with flags.
     own, fit.warnings_ = fit.warnings_, [in_flags(text) for text in fit.warnings_]
+    notices = [in_flags(text) for text in notices]
     earlier = ("model", "from an earlier fit, whose pixels or rows are the ones counted below")
     facts = [earlier, *labelled.facts] if seed is None else [*labelled.facts, ("seed", str(seed))]
     write_report(

@@ -5,52 +5,18 @@ import re
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TextIO
 
+from mixmod._cli._advice import in_flags
 from mixmod._core.errors import MixmodWarning
-
-# The library names its own arguments. Quoted text is the user's, and is left alone.
-_AS_FLAGS = {
-    "n_components=": "-k ",
-    "lower n_components": "lower -k",
-    "raise max_iter": "raise --max-iter",
-    "fit with bands=": "fit with --bands",
-    "use normalise=None": "use --normalise none",
-    "normalise=": "--normalise ",
-    "with date=": "with --date",
-    "max_pixels=": "--max-pixels ",
-    "decimal='.' or": "--decimal '.' or",
-    "use Search to choose K": "choose the number of clusters with a range such as -k 2:8",
-    "see tests_": "see the report",
-    "only process()": "only --model gaussian-process",
-    "use their process()": "use --model gaussian-process",
-    "only a GaussianProcess": "only --model gaussian-process",
-    "only a single GaussianProcess": "only a single fit of --model gaussian-process",
-    "X lacks": "the table lacks",
-    "X has": "the table has",
-}
-# The readers name both, as in "delimiter=',' (--delimiter)".
-_BOTH = r"\w+=(?:True|False|(?P<value>'[^']*'))? \((?P<flag>--[^)]+)\)"
-_PHRASES = re.compile(rf"(?<!\w)'[^']*'|\b(?:{_BOTH}|" + "|".join(map(re.escape, _AS_FLAGS)) + ")")
-
-
-def in_flags(message: str) -> str:
-    """A message of the library's as one line that names flags in place of arguments."""
-    line = " ".join(filter(None, map(str.strip, message.splitlines())))
-    return _PHRASES.sub(_as_flag, line)
-
-
-def _as_flag(found: re.Match[str]) -> str:
-    if found["flag"]:
-        return " ".join(filter(None, found.group("flag", "value")))
-    return _AS_FLAGS.get(found[0], found[0])
 
 
 class Terminal(ExitStack):
-    """Turns warnings into single lines, and keeps them as ``notices`` for the report.
+    """Turns warnings into single lines, and keeps them as ``notices``, in the library's words.
 
     A terminal shows each at once. In a log they wait for the end, so that a run that fails leaves just
     its cause on standard error.
@@ -77,15 +43,22 @@ class Terminal(ExitStack):
         self._show(sys.stdout)
         _write(f"mixmod: {kind}: {in_flags(cause)}", sys.stderr)
 
+    def crash(self, error: BaseException) -> None:
+        """Show a bug's traceback, which is what a report of it needs."""
+        self._show(sys.stdout)
+        _write("".join(traceback.format_exception(error)).rstrip(), sys.stderr)
+        cause = "this is a bug in mixmod, not a fault of the input; please report it with the lines above"
+        self.fail("internal error", cause)
+
     def _hear(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if (line := in_flags(str(message))) not in self.notices:
+        if (line := str(message)) not in self.notices:
             self.notices.append(line)
             if sys.stderr.isatty():
                 self._show(sys.stderr)
 
     def _show(self, stream: TextIO) -> None:
         for line in self.notices[self._shown :]:
-            _write(f"mixmod: warning: {line}", stream)
+            _write(f"mixmod: warning: {in_flags(line)}", stream)
         self._shown = len(self.notices)
 
 

@@ -1,4 +1,4 @@
-"""Writing label and uncertainty maps as GeoTIFF, a window of lines at a time."""
+"""Writing labels or measurements on an image's grid as GeoTIFF, a window of lines at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from mixmod._storage.atomic import replacing
 from mixmod.io._paths import PathLike, protect_inputs
 from mixmod.io.rasters._gdal import dataset
-from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._raster import Raster, source_of
 
 MAX_LABELS = 65_535
+# Higher levels take several times as long, and gain next to nothing on floats.
+_COMPRESSION = {"compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
 Write = Callable[[ArrayLike], None]
 
 
@@ -45,20 +47,20 @@ def label_writer(
 
     palette = {index: (*map(int, colour[:3]), 255) for index, colour in enumerate(table)}
     tags = {f"CLUSTER_{index}": str(name) for index, name in enumerate(names)}
-    return _writer(path, raster, "cluster", dtype, nodata, encode, palette | {nodata: (0, 0, 0, 0)}, tags)
+    return _writer(path, raster, ["cluster"], dtype, nodata, encode, palette | {nodata: (0, 0, 0, 0)}, tags)
 
 
-def uncertainty_writer(path: PathLike, raster: Raster) -> AbstractContextManager[Write]:
-    """Like ``label_writer``, for float32 values with NaN where there is no data."""
+def bands_writer(path: PathLike, raster: Raster, band_names: Sequence[str]) -> AbstractContextManager[Write]:
+    """Like ``label_writer``, for (lines, columns, bands) values: float32, with NaN for no data."""
     dtype = np.dtype(np.float32)
-    return _writer(path, raster, "uncertainty", dtype, np.nan, lambda values: values.astype(dtype), {}, {})
+    return _writer(path, raster, band_names, dtype, np.nan, lambda values: values.astype(dtype), {}, {})
 
 
 @contextmanager
 def _writer(
     path: PathLike,
     raster: Raster,
-    description: str,
+    band_names: Sequence[str],
     dtype: np.dtype,
     nodata: float,
     encode: Callable[[np.ndarray], np.ndarray],
@@ -66,32 +68,30 @@ def _writer(
     tags: dict[str, str],
 ) -> Iterator[Write]:
     protect_inputs([path], raster.files)
-    rows, columns, _ = raster.shape
-    profile = {"height": rows, "width": columns, "count": 1, "dtype": dtype.name, "nodata": nodata}
-    profile |= {"crs": raster.crs, "transform": raster.transform, **raster._source.georeference.control}
+    rows, columns, count = *raster.shape[:2], len(band_names)
+    profile = {"height": rows, "width": columns, "count": count, "dtype": dtype.name, "nodata": nodata}
+    profile |= source_of(raster).georeference.profile | _COMPRESSION
     line = 0
 
     def write(values: ArrayLike) -> None:
         nonlocal line
-        given = np.asarray(values)
-        if given.ndim not in (1, 2) or given.size % columns or given.shape[1:] not in ((), (columns,)):
+        given = np.atleast_3d(values)
+        if given.shape[1:] != (columns, count):
             raise ValueError(
-                f"{raster.name} has lines of {columns} pixels, which {given.shape} does not fill"
+                f"{Path(path).name} has lines of {columns} pixels and {count} band(s), not {np.shape(values)}"
             )
-        stop = line + given.size // columns
+        stop = line + len(given)
         if stop > rows:
             raise ValueError(f"{raster.name} has {rows} lines, but {stop} were given")
         if stop > line:
-            file.write(encode(given.reshape(-1, columns)), 1, window=((line, stop), (0, columns)))
+            file.write(np.moveaxis(encode(given), 2, 0), window=((line, stop), (0, columns)))
         line = stop
 
     with replacing(Path(path).absolute()) as scratch:
         sidecar = Path(f"{scratch}.aux.xml")
         try:
-            with dataset(
-                scratch, "w", driver="GTiff", compress="deflate", bigtiff="if_safer", **profile
-            ) as file:
-                file.set_band_description(1, description)
+            with dataset(scratch, "w", driver="GTiff", **profile) as file:
+                file.descriptions = tuple(band_names)
                 file.update_tags(1, **tags)
                 if palette:
                     file.write_colormap(1, palette)

@@ -32,7 +32,7 @@ def mixmod(tmp_path, monkeypatch, capsys):
         said = capsys.readouterr()
         assert found == status, said.err
         if status:
-            assert len(said.err.splitlines()) == 1
+            assert len(said.err.splitlines()) == 1 or status == 70
             return said.err
         text = Path(words[words.index("--out") + 1], "summary.json").read_text()
         return SimpleNamespace(out=said.out, err=said.err, **json.loads(text, parse_constant=_refuse))

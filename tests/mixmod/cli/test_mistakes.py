@@ -1,9 +1,18 @@
 """One line and exit status 2, with nothing lost."""
 
 import os
+import pickle
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import torch
+from joblib.externals.loky.process_executor import _ExceptionWithTraceback
+
+from mixmod._cli._advice import in_flags
+from mixmod._cli._blame import is_mistake
+from mixmod._core.errors import Advice, Option, check_integer
 
 MISTAKES = [
     ("", "Missing command"),
@@ -112,3 +121,50 @@ def test_ctrl_c_keeps_the_model_apart_from_earlier_outputs(mixmod, table, monkey
     run = mixmod("predict out/interrupted.mixmod table.csv --out new", drawn=True)
     assert run.log_likelihood is None and "stopped before its end" in run.warnings[0]
     assert [cluster["name"] for cluster in run.clusters] == ["Graz", "Linz", "cluster 2"]
+
+
+@pytest.mark.parametrize(
+    ("slip", "shown"),
+    [
+        (lambda *_: np.ones(2) + np.ones(3), "ValueError: operands could not be broadcast"),
+        (lambda *_: np.concatenate(None), "TypeError"),
+        (lambda *_: pd.DataFrame({"a": [1], "b": [1, 2]}), "ValueError: All arrays"),
+        (lambda *_: torch.ones(2) @ torch.ones(3), "RuntimeError"),
+        (int, "TypeError"),  # Raised in C, so that the last frame is mixmod's own.
+    ],
+)
+def test_a_bug_is_not_called_the_users_mistake(mixmod, table, monkeypatch, slip, shown):
+    monkeypatch.setattr("mixmod._cli._tables.as_table", slip)
+    before = contents()
+    said = mixmod("fit table.csv -k 2 --out out", 70)
+    assert said.startswith("Traceback") and shown in said
+    assert said.splitlines()[-1].startswith("mixmod: internal error: this is a bug")
+    assert contents() == before
+
+
+@pytest.mark.parametrize(("minimum", "expected"), [(2, True), (np.ones(2), False)])
+def test_an_error_in_another_process_is_judged_by_where_it_arose(minimum, expected):
+    try:
+        check_integer("n", 1, minimum)
+    except ValueError as error:
+        copy = pickle.loads(pickle.dumps(_ExceptionWithTraceback(error)))
+    assert copy.__traceback__ is None and is_mistake(copy) == expected
+
+
+@pytest.mark.parametrize(
+    ("option", "flag"),
+    [
+        (Option("max_iter"), "--max-iter"),
+        (Option("n_components", "2:8", "Search"), "-k 2:8"),
+        (Option("normalise", None), "--normalise none"),
+        (Option("header", False), "--no-header"),
+        (Option("header", 3), "--header-line 3"),
+        (Option("day_first", False), "--month-first"),
+        (Option("delimiter", ";"), "--delimiter ';'"),
+        (Option("categorical", ["a", "b c"]), "--categorical a --categorical 'b c'"),
+        (Option("warm_start", True), "warm_start=True (in Python)"),
+    ],
+)
+def test_an_option_reads_as_its_flag_and_other_text_stays(option, flag):
+    error = ValueError(Advice("'raise max_iter' is odd; use ", option))
+    assert in_flags(str(error)) == f"'raise max_iter' is odd; use {flag}"

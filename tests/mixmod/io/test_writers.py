@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from raster_files import CUBE, TRANSFORM, write_tiff
 
 from mixmod.io import Raster, open_raster
-from mixmod.io.rasters._writer import label_writer, uncertainty_writer
+from mixmod.io.rasters._writer import bands_writer, label_writer
 from mixmod.io.tables._writer import write_table
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::PendingDeprecationWarning")
@@ -23,7 +23,7 @@ def test_labels(tmp_path, count, dtype, nodata):
     labels = np.resize([0, count - 1, -1], (5, 4))
     with label_writer(tmp_path / "out.tif", raster, colours / 255, ["wheat"]) as write:
         write(labels[:2])
-        write(labels[2:].ravel())
+        write(labels[2:])
     with rasterio.open(tmp_path / "out.tif") as file:
         assert (file.dtypes[0], file.nodata, file.crs.to_epsg(), file.transform) == (
             dtype,
@@ -37,21 +37,23 @@ def test_labels(tmp_path, count, dtype, nodata):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.tif", "out.tif"]
 
 
-def test_uncertainty_without_georeferencing(tmp_path):
-    values = np.where(CUBE[..., 0] == 3, np.nan, CUBE[..., 0] / 64)
-    with uncertainty_writer(tmp_path / "out.tif", Raster(CUBE)) as write:
-        write(values)
+def test_bands_without_georeferencing(tmp_path):
+    values = np.where(CUBE[..., :2] == 3, np.nan, CUBE[..., :2] / 64)
+    with bands_writer(tmp_path / "out.tif", Raster(CUBE), ["red", "nir"]) as write:
+        write(values[:3])
+        write(values[3:])
     with pytest.warns(rasterio.errors.NotGeoreferencedWarning), rasterio.open(tmp_path / "out.tif") as file:
-        assert_array_equal(file.read(1), values)
-        assert np.isnan(file.nodata) and file.crs is None
+        assert_array_equal(file.read(), np.moveaxis(values, 2, 0))
+        assert np.isnan(file.nodata) and file.crs is None and file.descriptions == ("red", "nir")
 
 
-def test_control_points_are_kept(tmp_path):
+@pytest.mark.parametrize("crs", ["EPSG:4326", rasterio.CRS()])
+def test_control_points_are_kept(tmp_path, crs):
     points = [
         rasterio.control.GroundControlPoint(*point) for point in [(0, 0, 1, 2), (5, 0, 1, 1), (0, 4, 2, 2)]
     ]
-    raster = open_raster(write_tiff(tmp_path / "a.tif", transform=None, gcps=points))
-    with uncertainty_writer(tmp_path / "out.tif", raster) as write:
+    raster = open_raster(write_tiff(tmp_path / "a.tif", transform=None, gcps=points, crs=crs))
+    with bands_writer(tmp_path / "out.tif", raster, ["red"]) as write:
         write(CUBE[..., 0])
     with rasterio.open(tmp_path / "out.tif") as file:
         assert [(point.x, point.y) for point in file.gcps[0]] == [(1, 2), (1, 1), (2, 2)]
@@ -78,7 +80,7 @@ def test_an_input_is_never_overwritten(tmp_path):
     raster = open_raster(write_tiff(tmp_path / "a.tif"))
     with (
         pytest.raises(ValueError, match="overwrite an input"),
-        uncertainty_writer(tmp_path / "a.tif", raster),
+        bands_writer(tmp_path / "a.tif", raster, ["red"]),
     ):
         pass
 
