@@ -1,11 +1,13 @@
 """Warnings, and helpers that word errors. A user's mistake is a ``ValueError`` or a ``TypeError``."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
+_NAMED = re.compile(r"(?<=\bcluster )\d+|(?<=\bclusters )\d+ and \d+|(?<=\bcluster\(s\) )\d+(?:, \d+)*")
 _GO_BETWEENS = ("mixmod", "sklearn", "joblib", "torch", "pyro", "contextlib", "functools")
 
 
@@ -65,6 +67,19 @@ def warn(message: str, category: type[Warning] = MixmodWarning) -> None:
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _GO_BETWEENS:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def renumbered(message: str, numbers: Any) -> str:
+    """A message in which each cluster k that it names is called ``numbers[k]``."""
+    if isinstance(message, Advice):
+        return Advice(
+            *(renumbered(part, numbers) if isinstance(part, str) else part for part in message.parts)
+        )
+
+    def number(found: re.Match[str]) -> str:
+        return str(numbers[int(found[0])]) if int(found[0]) < len(numbers) else found[0]
+
+    return _NAMED.sub(lambda named: re.sub(r"\d+", number, named[0]), message)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

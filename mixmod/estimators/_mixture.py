@@ -34,7 +34,7 @@ from mixmod.estimators._rows import Given
 from mixmod.estimators._state import fit_of
 
 
-class Mixture(Criteria, DensityMixin):
+class Mixture(DensityMixin, Criteria):
     """A finite mixture: a component, a number of clusters, and an algorithm to fit them.
 
     ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, or an xarray
@@ -122,6 +122,8 @@ class Mixture(Criteria, DensityMixin):
         self.dtype = dtype
         self.device = device
         self.progress = progress
+
+    score = Criteria.score  # In place of the empty one of scikit-learn's mixin.
 
     # Fitting
 

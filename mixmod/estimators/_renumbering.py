@@ -1,6 +1,5 @@
 """Giving a fit's clusters other numbers, everywhere that they appear."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,8 @@ import pandas as pd
 from mixmod._core.contract.columns import positions_of
 from mixmod._core.contract.model import Model, joined_names
 from mixmod._core.engine.draws import stack, unstack
+from mixmod._core.errors import renumbered
 from mixmod.estimators._state import MixtureState, fit_of, renumber_stream
-
-_NAMED = re.compile(r"(?<=\bcluster )\d+|(?<=\bclusters )\d+ and \d+|(?<=\bcluster\(s\) )\d+(?:, \d+)*")
 
 
 def chosen_order(mixture: MixtureState, order: Any) -> list[int]:
@@ -59,7 +57,7 @@ def renumber(mixture: MixtureState, order: list[int]) -> None:
         fitted["histograms_"] = _with_clusters(fitted["histograms_"], last, new)
         tests = _with_clusters(fitted["tests_"], slice(None), new)
         fitted["tests_"] = tests.sort_values("cluster", kind="stable", ignore_index=True)
-    fitted["warnings_"] = [_in_text(message, new) for message in mixture.warnings_]
+    fitted["warnings_"] = [each if "dropped" in each else renumbered(each, new) for each in mixture.warnings_]
     renumber_stream(mixture, order)
 
 
@@ -67,14 +65,3 @@ def _with_clusters(table: pd.DataFrame, rows: Any, new: np.ndarray) -> pd.DataFr
     table = table.copy()
     table.loc[rows, "cluster"] = new[table.loc[rows, "cluster"]]
     return table
-
-
-def _in_text(message: str, new: np.ndarray) -> str:
-    def number(found: re.Match[str]) -> str:
-        return str(new[int(found[0])]) if int(found[0]) < len(new) else found[0]
-
-    return (
-        message
-        if "dropped" in message
-        else _NAMED.sub(lambda named: re.sub(r"\d+", number, named[0]), message)
-    )

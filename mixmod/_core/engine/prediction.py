@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.component import defines
 from mixmod._core.contract.model import Model, held_by, joined_names
 from mixmod._core.data.blocks import Data
 from mixmod._core.engine.assignment import block_scores
@@ -124,7 +125,7 @@ def plausible_models(model: Model, draws: dict[str, np.ndarray] | None, count: i
 
 def check_values(specification: Specification, model: Model) -> None:
     """Raise unless every value is finite, but for those that a cluster's kind lacks."""
-    is_mixed = len(set(specification.component.kinds(model.parameters))) > 1
+    is_mixed = defines(specification.component, "kinds")
     for name, value in [("weights", model.weights), *joined_names(model.parameters, model.mixing).items()]:
         if len(value) != len(model):
             raise ValueError(f"{name!r} is not for {len(model)} clusters")
