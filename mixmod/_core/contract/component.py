@@ -147,6 +147,10 @@ class Component(Shortcuts, Persistent):
         """The names of the columns to model, given the whole mixture's covariates. Others go unused."""
         return [name for name in names if name not in covariates]
 
+    def responses(self) -> Sequence[Any]:
+        """Once bound, the names of the modelled columns that depend on covariates."""
+        return self.columns.names if defines(self, "conditions_on") else ()
+
     def categorical(self, names: Sequence[Any]) -> Sequence[int]:
         """The positions, among these columns, to be given as codes of frozen levels."""
         return ()
