@@ -14,6 +14,7 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Ability, Finding, Scores
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.errors import USE_A_SEARCH, Advice
 from mixmod.models._independent import Independent, Terms, ratio
 
 _FLOOR = 1e-12  # No probability is zero, so that no new row is impossible.
@@ -183,7 +184,7 @@ class Categorical(Independent):
 
     def lacks(self, ability: Ability) -> str | None:
         if ability == "marginals":
-            return "a categorical column always matches its own histogram; use Search to choose K"
+            return Advice("a categorical column always matches its own histogram; ", USE_A_SEARCH)
         return super().lacks(ability)
 
     def prior(self, parameters: Parameters) -> Prior:

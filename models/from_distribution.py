@@ -18,6 +18,7 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Ability, Component, Finding
 from mixmod._core.contract.gradient import ascend
 from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.errors import USE_A_SEARCH, Advice
 from mixmod.models._distribution.form import Form, edges
 from mixmod.models._distribution.start import likeliest_moments
 from mixmod.models._edges import blurred, collapse_findings
@@ -129,7 +130,7 @@ class FromDistribution(Component):
         if ability == "sample" and not form.can(lambda example: _draw(example, 0)):
             return f"{form.name} cannot be sampled; add a sample method to it, or use EM"
         if ability == "marginals" and not (form.is_univariate and (self._counts_from_zero or self._has_cdf)):
-            return f"{form.name} has no marginal distribution functions to test; use Search to choose K"
+            return Advice(f"{form.name} has no marginal distribution functions to test; ", USE_A_SEARCH)
         return super().lacks(ability)
 
     # The distribution

@@ -29,6 +29,7 @@ from mixmod.models._covariance.structure import (
 DIAGONAL = ("EII", "VII", "EEI", "VEI", "EVI", "VVI")
 DENSE = ("EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV")
 ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
+ONE_COLUMN = {"E": "EII", "V": "VII"}
 
 
 class Diagonal(Structure):
@@ -191,11 +192,18 @@ def structure_of(name: str | Covariance, columns: Columns) -> Structure:
     if isinstance(name, Covariance):
         return name.bind(columns)
     letters = ALIASES.get(name, name) if isinstance(name, str) else None
+    if letters in ONE_COLUMN:
+        if len(columns) > 1:
+            raise ValueError(
+                f"the covariance {name!r} is for one column, not {len(columns)}; use {letters * 3!r} "
+                "or another name of three letters"
+            )
+        letters = ONE_COLUMN[letters]
     if letters in DIAGONAL:
         return Diagonal(columns, letters)
     if letters in DENSE:
         return Dense(columns, letters)
     raise ValueError(
-        f"unknown covariance {name!r}; use one of {', '.join((*DIAGONAL, *DENSE, *ALIASES))}, "
+        f"unknown covariance {name!r}; use one of {', '.join((*DIAGONAL, *DENSE, *ONE_COLUMN, *ALIASES))}, "
         "Factors(n_factors, structure) or BlockDiagonal(groups)"
     )

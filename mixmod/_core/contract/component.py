@@ -15,6 +15,7 @@ from mixmod._core.contract.gradient import ascend_rows, free_size
 from mixmod._core.contract.priors import Prior, vague_prior
 from mixmod._core.contract.shortcuts import Shortcuts
 from mixmod._core.contract.statistics import Parameters, Rows, Statistics
+from mixmod._core.errors import USE_A_SEARCH, Advice
 from mixmod._core.persistent import Persistent
 
 Ability = Literal["missing", "soft", "additive", "sample", "marginals", "prior"]
@@ -76,11 +77,14 @@ class Component(Shortcuts, Persistent):
 
     | to | override |
     |---|---|
-    | choose and check the columns | `conditions_on`, `modelled`, `categorical`, `bind`, `subset`, `check` |
+    | choose and check the columns | `categorical`, `bind`, `subset`, `check` |
+    | condition on covariates | `conditions_on`, `modelled`, `responses` |
     | start well | `features`, `partitions`, `start` |
     | run faster | `scorer`, `fused_pass`, `row_width`, `cycles`, `units` |
     | fill missing cells | `means`, `impute`, `complete` |
     | give priors and intervals | `log_prior`, `prior`, `kinds`, `align`, `project` |
+    | take known values and priors quickly | `rewritten`, `holding`, `conjugate`, `expected_log_density` |
+    | hold other components | `with_parts` |
     | work with `Splitting` | `marginal_cdf`, `shift` |
     | report a fit | `n_parameters`, `diagnose`, `describe`, `profile`, `covariances`, `covariance_blocks` |
 
@@ -198,7 +202,7 @@ class Component(Shortcuts, Persistent):
         if ability == "sample" and not defines(self, "sample"):
             return f"{name} defines no sample method; add one, or use EM"
         if ability == "marginals" and not defines(self, "marginal_cdf"):
-            return f"{name} has no marginal distribution functions to test; use Search to choose K"
+            return Advice(f"{name} has no marginal distribution functions to test; ", USE_A_SEARCH)
         if ability == "prior" and not (defines(self, "prior") or self.domains()):
             return f"{name} declares no domains for its parameters, so it has no prior; use EM or SEM"
         return None
@@ -296,8 +300,43 @@ class Component(Shortcuts, Persistent):
         return parameters
 
     def prior(self, parameters: Parameters) -> Prior:
-        """The default prior for SVI and NUTS, for parameters shaped like these."""
+        """The default prior, for parameters shaped like these. Its sites also say what varies freely."""
         return vague_prior(parameters, self.domains())
+
+    # Optional: known values and priors. Without these, the M-step under either is gradient ascent.
+
+    def rewritten(self, given: Parameters) -> Parameters:
+        """A user's values, NaN where unknown, under the names of the component's own parameters."""
+        return given
+
+    def holding(self, fixed: Parameters) -> "Component | None":
+        """A copy whose `maximise` is right for the other values when ``fixed`` ones are held, or None.
+
+        ``fixed`` has some of the parameters, with NaN where they are free. They are written over the
+        result for you, so ``self`` will do where the estimates do not depend on each other.
+        """
+        return None
+
+    def conjugate(self, pooled: Parameters) -> "Component | None":
+        """A copy whose `maximise`, `log_prior` and `prior` have a weak conjugate prior, or None.
+
+        ``pooled`` gives the data's place and spread: in it, every cluster is fitted to all the rows.
+        """
+        return None
+
+    def expected_log_density(self, parameters: Parameters, statistics: Statistics) -> Tensor:
+        """What `maximise` maximises, less any prior, as a differentiable scalar. It saves keeping rows."""
+        raise NotImplementedError
+
+    def with_parts(
+        self, n_components: int, change: Callable[["Component", str, slice], "Component"]
+    ) -> "Component | None":
+        """A copy with each bound part replaced by ``change(part, prefix, clusters)``; None if it has none.
+
+        ``prefix`` stands before the names of the part's parameters and sites, and ``clusters`` are its
+        own. The four methods above are then asked of the parts alone.
+        """
+        return None
 
     # Optional: splitting
 

@@ -1,7 +1,7 @@
 """A prior as sites, and priors for a component that has only declared where its parameters live."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -31,11 +31,24 @@ class Prior:
         sites: each site's distribution, with batch and event shapes that together give its shape.
         to_parameters: from the sites' values to the parameters; differentiable.
         to_sites: its inverse, used to start from a fit.
+        factor: from the sites' values to what is added to their log densities, if they are dependent.
     """
 
     sites: Mapping[str, Distribution]
     to_parameters: Callable[[Parameters], Parameters]
     to_sites: Callable[[Parameters], Parameters]
+    factor: Callable[[Parameters], Tensor | float] = lambda sites: 0.0
+
+    def log_density(self, values: Parameters) -> Tensor | float:
+        """At the sites' values."""
+        return self.factor(values) + sum(
+            site.log_prob(values[name]).sum() for name, site in self.sites.items()
+        )
+
+    def with_density(self, log_density: Callable[[Parameters], Tensor | float]) -> "Prior":
+        """The same sites with another joint log density, which need not be normalised."""
+        independent = Prior(self.sites, self.to_parameters, self.to_sites)
+        return replace(self, factor=lambda values: log_density(values) - independent.log_density(values))
 
 
 def vague_prior(parameters: Parameters, domains: Mapping[str, constraints.Constraint]) -> Prior:
@@ -60,6 +73,7 @@ def joined(*priors: Prior) -> Prior:
         {name: site for prior in priors for name, site in prior.sites.items()},
         lambda sites: {name: value for prior in priors for name, value in prior.to_parameters(sites).items()},
         lambda fit: {name: value for prior in priors for name, value in prior.to_sites(fit).items()},
+        lambda sites: sum(prior.factor(sites) for prior in priors),
     )
 
 
