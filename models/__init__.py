@@ -11,8 +11,10 @@ from mixmod.models.from_distribution import FromDistribution
 from mixmod.models.gamma import Gamma
 from mixmod.models.gaussian import Gaussian
 from mixmod.models.gaussian_process import GaussianProcess
+from mixmod.models.logit import Logit
 from mixmod.models.poisson import Poisson
 from mixmod.models.product import Product
+from mixmod.models.regression import Regression
 from mixmod.models.spatial_median import SpatialMedian
 from mixmod.models.student_t import StudentT
 
@@ -29,8 +31,10 @@ __all__ = [
     "Gamma",
     "Gaussian",
     "GaussianProcess",
+    "Logit",
     "Poisson",
     "Product",
+    "Regression",
     "SpatialMedian",
     "StudentT",
     "process_curves",

@@ -1,0 +1,521 @@
+"""A generalised linear model in each cluster."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LogNormal, Normal, constraints
+
+from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter
+from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.errors import check_integer, listing
+from mixmod.models._regression.design import Design, check_present, column_list
+from mixmod.models._regression.families import FAMILIES, Family, Response
+from mixmod.models._regression.findings import arbitrary_coefficients, narrow_lines, separations
+from mixmod.models._regression.newton import Expansion, Reach, newton_step, safe_length, weighted_squares
+from mixmod.models._regression.starts import crossing_partitions
+
+_STARTING_STEPS = 2
+_PRIOR_SPREAD = 2.5
+
+
+class _Rows(NamedTuple):
+    """A block as a regression reads it.
+
+    Attributes:
+        terms: (p, n) the standard terms.
+        offset: (n,) or None.
+        response: with a stand-in where it is missing.
+        base: (n,) the part of the log density that no parameter changes.
+        observed: (n,) whether the response is there, or None if it always is.
+    """
+
+    terms: Tensor
+    offset: Tensor | None
+    response: Response
+    base: Tensor
+    observed: Tensor | None
+
+    @property
+    def nbytes(self) -> int:
+        return self.terms.nbytes + 4 * self.base.nbytes
+
+    def predictor(self, standard: Tensor) -> Tensor:
+        """(K, n) for standard coefficients (K, p)."""
+        return (
+            standard @ self.terms if self.offset is None else torch.addmm(self.offset, standard, self.terms)
+        )
+
+    def counted(self, weights: Tensor) -> Tensor:
+        """(K, n) from weights (n, K), with zero where the response is missing."""
+        weights = weights.T.double()
+        return weights if self.observed is None else weights * self.observed
+
+
+class Regression(Component):
+    """One response that depends on covariates, differently in each cluster: link(mean) = βₖ₀ + βₖ·x.
+
+    Covariates are conditioned on, not modelled, and columns that are not named go unused. A text or
+    category covariate becomes an indicator for each level but the first in sorted order. A row whose
+    response is missing tells nothing, and keeps its prior probabilities.
+
+    The parameters are ``coefficients`` (K, 1 + p), with the intercept first, in the covariates' units;
+    ``shared_coefficients`` (K, q), equal in every cluster; and those of the family, each (K,).
+
+    | family | link | variance | parameters |
+    |---|---|---|---|
+    | ``"gaussian"`` | identity | σ² | ``sigma`` |
+    | ``"t"`` | identity | σ²·ν / (ν - 2) | ``sigma``, and ``df`` from 1 to 200 |
+    | ``"poisson"`` | log | μ | |
+    | ``"binomial"`` | logit | μ·(1 - μ / trials) | |
+    | ``"negative_binomial"`` | log | μ + μ² / size | ``size`` |
+    | ``"gamma"`` | log | μ² / shape | ``shape`` |
+
+    Args:
+        response: the name of the column to model. The names of an array's columns are their positions.
+        covariates: the columns that have a coefficient in each cluster.
+        family: the response's distribution.
+        shared: further covariates, with one coefficient for all clusters.
+        trials: for ``"binomial"``, the column that holds each row's number of trials. If the columns
+            have text names, it may be one number for all rows. None is one trial.
+        offset: a column that is added to the linear predictor, such as the logarithm of an exposure.
+
+    Example:
+        >>> counts = Regression("articles", ["married", "children"], family="poisson")
+        >>> Mixture(counts, n_components=2).fit(frame).predict_response(new)
+    """
+
+    handles_missing = True
+    _design: Design
+    _errors: Family
+    _n_own: int
+
+    def __init__(
+        self,
+        response: Any,
+        covariates: Sequence[Any],
+        family: str = "gaussian",
+        shared: Sequence[Any] = (),
+        trials: Any = None,
+        offset: Any = None,
+    ) -> None:
+        self.response = response
+        self.covariates = covariates
+        self.family = family
+        self.shared = shared
+        self.trials = trials
+        self.offset = offset
+
+    # Meeting the data
+
+    def _predictors(self) -> tuple[list[Any], list[Any]]:
+        own, shared = column_list("covariates", self.covariates), column_list("shared", self.shared)
+        if both := [name for name in shared if name in own]:
+            raise ValueError(
+                f"{listing(both)} cannot be in both covariates and shared; list a covariate in shared alone "
+                "to give it one coefficient for all clusters"
+            )
+        return own, shared
+
+    def conditions_on(self, names: Sequence[Any]) -> Sequence[Any]:
+        if not isinstance(self.family, str) or self.family not in FAMILIES:
+            raise ValueError(f"family must be one of {listing(FAMILIES, 6)}, not {self.family!r}")
+        if self.trials is not None and self.family != "binomial":
+            raise ValueError(
+                f"trials is for family='binomial', not {self.family!r}; for an exposure use offset"
+            )
+        own, shared = self._predictors()
+        is_number = isinstance(self.trials, Integral) and all(isinstance(name, str) for name in names)
+        wanted = {"covariates": own, "shared": shared}
+        for argument, name in (("trials", None if is_number else self.trials), ("offset", self.offset)):
+            wanted[argument] = [] if name is None else [_one_column(argument, name)]
+        for argument, columns in wanted.items():
+            check_present(argument, columns, names)
+            if _one_column("response", self.response) in columns:
+                raise ValueError(f"{self.response!r} is the response, so it cannot also be in {argument}")
+        return list(dict.fromkeys(name for columns in wanted.values() for name in columns))
+
+    def modelled(self, names: Sequence[Any], covariates: Sequence[Any]) -> Sequence[Any]:
+        check_present("response", [self.response], names)
+        if self.response in covariates:
+            raise ValueError(
+                f"{self.response!r} is the response, so it cannot also give the weights or groups"
+            )
+        return [self.response]
+
+    def bind(self, columns: Columns) -> Self:
+        if columns.names != (self.response,):
+            raise ValueError(
+                f"a Regression models its response {self.response!r} alone, not {listing(columns.names)}; "
+                "give it that column as its block"
+            )
+        bound, given, (own, shared) = super().bind(columns), columns.covariates, self._predictors()
+        for argument, name in (("trials", self.trials), ("offset", self.offset)):
+            if (
+                given is not None
+                and name in given.names
+                and given.levels[given.names.index(name)] is not None
+            ):
+                raise ValueError(
+                    f"{argument} names {name!r}, which holds text or categories; it needs numbers"
+                )
+        if self.trials is not None and self.trials not in (given.names if given else ()):
+            check_integer("trials", self.trials)
+        bound._design = Design(given, [*own, *shared], columns.mean)
+        bound._n_own = 1 + sum(term.name in own for term in bound._design.terms)
+        bound._errors = FAMILIES[self.family](columns)
+        return bound
+
+    def check(self, batch: Batch) -> None:
+        response = self._response(batch)
+        if (trials := self._column(batch, self.trials)) is not None:
+            wrong = (trials < 0) | (trials.frac() > 0)
+            for row in (wrong if batch.weights is None else wrong & (batch.weights > 0)).nonzero()[:1, 0]:
+                raise ValueError(
+                    f"column {self.trials!r} is {trials[row]:g} in row {batch.offset + int(row)}, but trials "
+                    "must be whole numbers from 0; correct the cell"
+                )
+        reason = f"but a {self._errors.label} response needs {self._errors.needs}"
+        wrong = self._errors.refuses(response)[:, None]
+        self.refuse_cells(batch, wrong, f"{reason}; correct the cell, or use another family")
+
+    def lacks(self, ability: Ability) -> str | None:
+        if ability == "marginals":
+            return (
+                "a Regression gives each row a distribution of its own, so a cluster has no one histogram "
+                "to test; use Search to choose K"
+            )
+        return super().lacks(ability)
+
+    def _column(self, batch: Batch, name: Any) -> Tensor | None:
+        given = self.columns.covariates
+        if given is None or name is None or name not in given.names:
+            return None
+        return self._given(batch)[:, given.names.index(name)]
+
+    def _given(self, batch: Batch) -> Tensor:
+        if batch.covariates is not None:
+            return batch.covariates
+        if self._design.terms or self.offset is not None or isinstance(self.trials, str):
+            raise ValueError(
+                f"the distribution of {self.response!r} depends on covariates, so it needs their values"
+            )
+        return batch.values[:, :0]
+
+    def _response(self, batch: Batch) -> Response:
+        values, trials = batch.values[:, 0], self._column(batch, self.trials)
+        if trials is None and self.family == "binomial":
+            trials = torch.full_like(values, self.trials or 1)
+        return Response(values, trials)
+
+    def _rows(self, batch: Batch) -> _Rows:
+        def read() -> _Rows:
+            values, trials = response = self._response(batch)
+            # Rows of weight zero are never checked, so they may hold anything.
+            observed = ~(values.isnan() | self._errors.refuses(response))
+            response = Response(
+                values.where(observed, self._errors.filler), None if trials is None else trials.clamp(min=0)
+            )
+            terms, offset = self._design.matrix(self._given(batch)), self._column(batch, self.offset)
+            return _Rows(
+                terms, offset, response, self._errors.base(response), None if observed.all() else observed
+            )
+
+        return batch.cached(self._key("rows"), read)
+
+    def _key(self, what: str) -> tuple[Any, ...]:
+        return "regression", what, self.family, self.trials, self.offset, *self._design.terms
+
+    def _informative(self, batch: Batch) -> Tensor:
+        """(n,) the rows that have a response and a weight."""
+        observed = ~batch.values[:, 0].isnan()
+        return observed if batch.weights is None else observed & (batch.weights > 0)
+
+    # The parameters
+
+    @property
+    def _n_shared(self) -> int:
+        return len(self._design) - self._n_own
+
+    def _standard(self, parameters: Parameters) -> Tensor:
+        """(K, p) all the coefficients, in standard form."""
+        names = ("coefficients", "shared_coefficients")[: 1 + bool(self._n_shared)]
+        return self._design.to_standard(torch.cat([parameters[name] for name in names], 1))
+
+    def _named(self, standard: Tensor) -> Parameters:
+        own, shared = self._design.to_user(standard).tensor_split([self._n_own], 1)
+        return (
+            {"coefficients": own, "shared_coefficients": shared} if self._n_shared else {"coefficients": own}
+        )
+
+    def domains(self) -> dict[str, constraints.Constraint]:
+        return dict.fromkeys(self._errors.extras, constraints.positive)
+
+    def units(self) -> dict[str, Tensor]:
+        units = self._errors.unit() * self._design.units()
+        return {"coefficients": units[: self._n_own], "shared_coefficients": units[self._n_own :]}
+
+    def n_parameters(self, parameters: Parameters) -> int:
+        return len(parameters["coefficients"]) * (self._n_own + len(self._errors.extras)) + self._n_shared
+
+    def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
+        if not self._n_shared:
+            return parameters
+        standard = self._standard(parameters)
+        standard[:, self._n_own :] = weights @ standard[:, self._n_own :] / weights.sum()
+        return {**parameters, **self._named(standard)}
+
+    # The two steps
+
+    def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
+        standard = self._standard(parameters)
+
+        def score(batch: Batch) -> Scores:
+            # Always float64: for large counts, the density is a small difference of large terms.
+            rows = self._rows(batch)
+            predictor = rows.predictor(standard)
+            log_density = self._errors.log_density(parameters, predictor, rows.response) + rows.base
+            if rows.observed is not None:
+                log_density = log_density.where(rows.observed, 0.0)
+
+            def statistics(weights: Tensor) -> Statistics:
+                return self._statistics(batch, rows, parameters, standard, predictor, rows.counted(weights))
+
+            return Scores(log_density.to(batch.dtype).T, statistics)
+
+        return score
+
+    def log_density(self, parameters: Parameters, x: Tensor) -> Tensor:
+        return self.scorer(parameters)(Batch(x)).log_density
+
+    def _statistics(
+        self,
+        batch: Batch,
+        rows: _Rows,
+        parameters: Parameters,
+        standard: Tensor,
+        predictor: Tensor,
+        weights: Tensor,
+    ) -> Statistics:
+        slopes, counts = self._errors.slopes(parameters, predictor, rows.response, weights), weights.sum(1)
+        value = torch.zeros_like(counts) if slopes.value is None else slopes.value
+        curvature = weighted_squares(rows.terms, slopes.curvature)
+        found = {
+            "counts": counts,
+            "lines": Expansion(standard, value, slopes.slope @ rows.terms.T, curvature),
+        }
+        if not self._errors.is_quadratic:
+            found["reach"] = batch.cached(
+                self._key("reach"), lambda: Reach.of(rows.terms, self._informative(batch))
+            )
+        if self._errors.can_separate:
+            found["squares"] = weighted_squares(rows.terms, weights)
+        return found | (slopes.statistics or {})
+
+    def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
+        """One Newton step for the coefficients, and the family's own parameters beside it."""
+        assert previous is not None  # `start` makes the first parameters.
+        errors, lines = self._errors, statistics["lines"].around(self._standard(previous))
+        step = self._full_step(lines, previous)
+        if not errors.is_quadratic:
+            length = safe_length(statistics["reach"].largest_change(step)) * errors.caution(
+                statistics, previous
+            )
+            step = step * (length.min() if self._n_shared else length[:, None])
+        fitted = lines.around(lines.origin + step)
+        return {**self._named(fitted.origin), **errors.maximise(statistics, previous, fitted)}
+
+    def _full_step(self, lines: Expansion, parameters: Parameters) -> Tensor:
+        slope, curvature = lines.slope, lines.curvature
+        if self._n_shared and (precision := self._errors.precision(parameters)) is not None:
+            slope, curvature = slope * precision[:, None], curvature * precision[:, None, None]
+        return newton_step(slope, curvature, self._n_shared)
+
+    def row_width(self, n_components: int) -> int:
+        return (n_components + 1) * (len(self._design) + 6)
+
+    # Starting
+
+    def features(self, batch: Batch) -> Tensor:
+        """The response on the scale of the predictor, and the covariates that tell clusters apart."""
+        rows, counted = self._rows(batch), self._informative(batch)
+        heights = self._heights(rows)[0]
+        shares = counted.to(heights) * (1.0 if batch.weights is None else batch.weights)
+        shares = shares / shares.sum().clamp(min=1e-300)
+        heights = heights - shares @ heights
+        heights = heights / (shares @ heights.square()).sqrt().clamp(min=1e-100)
+        # Together, the covariates count as much as the response.
+        terms = rows.terms[1 : self._n_own] / max(self._n_own - 1, 1) ** 0.5
+        return torch.cat([heights.where(counted, torch.nan)[None], terms]).T
+
+    def _heights(self, rows: _Rows) -> tuple[Tensor, Tensor]:
+        heights, precisions = self._errors.linked(rows.response)
+        return heights if rows.offset is None else heights - rows.offset, precisions
+
+    def _least_squares(self, rows: _Rows, weights: Tensor) -> Tensor:
+        """(K, p) standard coefficients for the linked responses, under ``weights`` (K, n)."""
+        heights, precisions = self._heights(rows)
+        weights = weights * precisions
+        level = (weights @ heights).sum() / weights.sum().clamp(min=1e-300)
+        slope, curvature = (weights * (heights - level)) @ rows.terms.T, weighted_squares(rows.terms, weights)
+        standard = newton_step(slope, curvature, self._n_shared)
+        standard[:, 0] += level
+        return standard
+
+    def partitions(self, batch: Batch, n_components: int, starter: Starter) -> list[np.ndarray]:
+        def residuals() -> Tensor:
+            rows = self._rows(batch)
+            weights = torch.ones_like(batch.values) if batch.weights is None else batch.weights[:, None]
+            return self._heights(rows)[0] - self._least_squares(rows, rows.counted(weights))[0] @ rows.terms
+
+        self._check_rank(batch)
+        return crossing_partitions(self, batch, n_components, starter, self._n_own, residuals)
+
+    def start(self, batch: Batch, weights: Tensor) -> Parameters:
+        self._check_rank(batch)
+        rows = self._rows(batch)
+        counted = rows.counted(weights)
+        # A cluster that was given no response starts from all of them.
+        counted = counted.where(counted.sum(1, keepdim=True) > 0, 1e-3 * counted.sum(0))
+        standard = self._least_squares(rows, counted)
+        shares = counted / counted.sum(1, keepdim=True).clamp(min=1e-300)
+        parameters = self._named(standard) | self._errors.guess(
+            rows.predictor(standard), rows.response, shares
+        )
+        # Only a few steps: a partition often separates, and EM could not come back from the limit.
+        for _ in range(0 if self.family == "gaussian" and not self._n_shared else _STARTING_STEPS):
+            standard = self._standard(parameters)
+            statistics = self._statistics(
+                batch, rows, parameters, standard, rows.predictor(standard), counted
+            )
+            parameters = self.maximise(statistics, parameters)
+        return parameters
+
+    def _check_rank(self, batch: Batch) -> None:
+        def check() -> None:
+            counted = self._informative(batch)
+            seen = counted.sum() if batch.weights is None else batch.weights[counted].sum()
+            is_whole = bool(torch.isclose(seen.double(), self.columns.count[0], rtol=1e-9))
+            terms = self._rows(batch).terms[:, counted]
+            self._design.check_rank(terms, is_whole, f"the regression of {self.response!r}")
+
+        batch.cached(self._key("rank"), check)
+
+    # Responses given covariates
+
+    def _means(self, parameters: Parameters, batch: Batch) -> Tensor:
+        """(K, n) each row's expected response in each cluster."""
+        rows = self._rows(batch)
+        return self._errors.mean(rows.predictor(self._standard(parameters)), rows.response.trials)
+
+    def means(self, parameters: Parameters) -> Tensor:
+        """At the mean of each numeric covariate, and the first level of each text one."""
+        return self._means(parameters, average_row(self.columns))
+
+    def impute(self, parameters: Parameters, batch: Batch, responsibilities: Tensor) -> Tensor:
+        expected = (responsibilities * self._means(parameters, batch).T).sum(1, keepdim=True)
+        return torch.where(batch.values.isnan(), expected, batch.values)
+
+    def complete(
+        self, parameters: Parameters, batch: Batch, labels: Tensor, rng: np.random.Generator
+    ) -> Tensor:
+        means, trials = (
+            self._means(parameters, batch).gather(0, labels[None])[0],
+            self._rows(batch).response.trials,
+        )
+        extras = {name: parameters[name][labels].cpu().numpy() for name in self._errors.extras}
+        draws = self._errors.draw(
+            extras, means.cpu().numpy(), None if trials is None else trials.cpu().numpy(), rng
+        )
+        return torch.where(batch.values.isnan(), torch.as_tensor(draws).to(means)[:, None], batch.values)
+
+    def sample(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
+        return self.complete(
+            parameters, Batch(self.columns.mean.new_full((len(labels), 1), torch.nan)), labels, rng
+        )
+
+    # Priors
+
+    def prior(self, parameters: Parameters) -> Prior:
+        """Normal coefficients and log-normal spreads, all wide.
+
+        A change of one deviation in a covariate moves the predictor by about 2.5 deviations of a
+        Gaussian or t response, or by 2.5 on a log or logit scale. At the average covariates, the
+        predictor is as near to that of the average response.
+        """
+        n_components, spread = len(parameters["coefficients"]), _PRIOR_SPREAD * self._errors.unit()
+        average = average_row(self.columns)
+        offset = self._column(average, self.offset)
+        centre = self._errors.linked(self._response(average))[0][0] - (0.0 if offset is None else offset[0])
+        sites: dict[str, Distribution] = {
+            "coefficients": self._design.prior(centre, spread, n_components, self._n_own),
+            **{
+                name: LogNormal(value.log().expand(n_components), _PRIOR_SPREAD)
+                for name, value in self._errors.typical().items()
+            },
+        }
+        if not self._n_shared:
+            return Prior(sites, dict, dict)
+        scales = self._design.scales[self._n_own :]
+        sites["shared_coefficients"] = Normal(torch.zeros_like(scales), spread / scales)
+        return Prior(
+            sites,
+            lambda values: (
+                values | {"shared_coefficients": values["shared_coefficients"].expand(n_components, -1)}
+            ),
+            lambda fit: fit | {"shared_coefficients": fit["shared_coefficients"][0]},
+        )
+
+    # Reporting a fit
+
+    def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
+        counts, lines, design, own = statistics["counts"], statistics["lines"], self._design, self._n_own
+        squares, spread = statistics.get("squares", lines.curvature), self._errors.spread(parameters)
+        findings = [] if spread is None else narrow_lines(*spread, counts, own, self.response)
+        findings += arbitrary_coefficients(squares[:, :own, :own], design, self.response)
+        if self._errors.can_separate:
+            changes = statistics["reach"].largest_change(self._full_step(lines, parameters))
+            findings += separations(lines.curvature, squares, counts, changes, own, design, self.response)
+        return findings
+
+    def describe(self) -> list[tuple[tuple[Any, ...], str]]:
+        own, shared = self._predictors()
+        parts = [f"{self._errors.label} regression on {listing(own) if own else 'an intercept'}"]
+        parts += [f"shared {listing(shared)}"] * bool(shared)
+        parts += [f"out of {self.trials!r}"] * (self.trials is not None)
+        parts += [f"offset {self.offset!r}"] * (self.offset is not None)
+        return [(self.columns.names, "; ".join(parts))]
+
+    def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
+        values = [
+            *parameters["coefficients"].T,
+            *(parameters["shared_coefficients"].T if self._n_shared else ()),
+        ]
+        quantities = dict(zip(self._design.labels(), values, strict=True))
+        quantities |= {name: parameters[name] for name in self._errors.extras}
+        quantities["typical mean"] = self.means(parameters)[:, 0]
+        return {(self.response, quantity): value for quantity, value in quantities.items()}
+
+
+def average_row(columns: Columns) -> Batch:
+    """One row at the mean of each numeric column, and the first level of each categorical one."""
+
+    def average(own: Columns) -> Tensor:
+        is_numeric = own.mean.new_tensor([levels is None for levels in own.levels], dtype=torch.bool)
+        return own.mean.where(is_numeric, 0.0)[None]
+
+    return Batch(
+        average(columns), covariates=None if columns.covariates is None else average(columns.covariates)
+    )
+
+
+def _one_column(argument: str, name: Any) -> Any:
+    if np.ndim(name) and not isinstance(name, tuple):
+        raise TypeError(f"{argument} must be the name of one column of X, not a {type(name).__name__}")
+    return name
