@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any, Literal, TypeGuard
 
 import numpy as np
@@ -16,12 +15,13 @@ from mixmod._core.errors import Advice, Option, check_integer, check_number, lis
 from mixmod.inference._default import default_algorithm
 from mixmod.inference._splitting.goodness_of_fit import LEAST_ROWS, Examiner, Verdict
 from mixmod.inference._splitting.record import Round, tables
-from mixmod.inference._splitting.split_and_merge import merged, splits
+from mixmod.inference._splitting.split_and_merge import mergeable, merged, removable, splits
 
 _PUBLISHED_PARAMETERS = 4
 _TRIAL_TOL, _TRIAL_ITERATIONS = 1e-4, 30
 _ATTEMPTS = 2  # The columns in which a cluster may fail to split before it is left alone.
 _MERGE_CANDIDATES = 3
+_ANCHORS = 50
 _LEAST_OVERLAP = 0.01  # Clusters further apart are distinct, even if no single column shows it.
 
 
@@ -73,6 +73,9 @@ class Splitting(Algorithm):
     every column against its fitted marginal, splits the worst cluster along its worst column, and
     refits. When all pass, clusters that pass as one are merged. From one cluster, nothing but the
     subsample is random. It works with any component that has `Component.marginal_cdf`.
+
+    A cluster that partial labels name keeps its number and its labelled rows, and is never removed.
+    In a `Sum`, only the clusters of the first part are split and merged.
 
     Args:
         inner: the algorithm that refits. None is the one that suits the component. One whose objective
@@ -126,10 +129,10 @@ class Splitting(Algorithm):
             check_integer("subsample", self.subsample, max(20, problem.n_components))
         check_integer("max_components", self.max_components, problem.n_components)
         check_integer("max_bins", self.max_bins, 2)
-        if problem.named_clusters or problem.has_constraints:
+        if problem.has_constraints:
             raise ValueError(
-                "Splitting renumbers clusters and tests rows one by one, so it cannot keep to labels or "
-                "constraints; leave them out, or set n_components and use EM"
+                "Splitting tests a subsample of independent rows, but constraints tie rows together; give "
+                "what is known as labels or groups, or set n_components and use EM"
             )
         self._inner(problem).check(problem)
 
@@ -199,7 +202,12 @@ class Splitting(Algorithm):
         """
         problem, trial = search.examiner.problem, self._trial(search.examiner.problem)
         fits = [_attempt(trial, problem, start)]
-        if (fit := fits[0]) is not None and not search.accepts(fit) and _smallest(fit) not in children:
+        fit = fits[0]
+        if (
+            fit is not None
+            and not search.accepts(fit)
+            and _smallest(fit) in set(removable(problem, start)) - {*children}
+        ):
             others = [k for k in range(len(start)) if k != _smallest(fit)]
             fits.append(_attempt(trial, problem, fit.state.model.select(others)))
         return [fit for fit in fits if fit is not None] if search.accepts(fits[-1]) else []
@@ -207,9 +215,7 @@ class Splitting(Algorithm):
     def _merge(self, search: _Search) -> _Search | None:
         """Join two overlapping clusters if their union passes, and no cluster that passed then fails."""
         problem, model, verdict = search.examiner.problem, search.fit.state.model, search.verdict
-        pairs = [
-            pair for pair in combinations(range(len(model)), 2) if verdict.overlap[pair] > _LEAST_OVERLAP
-        ]
+        pairs = [pair for pair in mergeable(problem, model) if verdict.overlap[pair] > _LEAST_OVERLAP]
         for first, second in sorted(pairs, key=lambda pair: -verdict.overlap[pair])[:_MERGE_CANDIDATES]:
             fit = _attempt(self._trial(problem), problem, merged(problem, model, first, second))
             if not search.accepts(fit):
@@ -295,9 +301,21 @@ class Splitting(Algorithm):
             return problem
         if weights is None or problem.has_groups:
             count = max(1, round(problem.n_units * size / problem.total_weight))
-            return problem.take(np.sort(problem.rng.choice(problem.n_units, count, replace=False)))
-        rows, copies = np.unique(draw_copies(problem.n_units, weights, size, problem.rng), return_counts=True)
+            drawn = problem.rng.choice(problem.n_units, count, replace=False)
+            return problem.take(np.union1d(drawn, _anchors(problem)))
+        drawn = draw_copies(problem.n_units, weights, size, problem.rng)
+        rows, copies = np.unique(np.append(drawn, np.setdiff1d(_anchors(problem), drawn)), return_counts=True)
         return problem.take(rows).reweighted(copies.astype(float))
+
+
+def _anchors(problem: Problem) -> np.ndarray:
+    """A few labelled rows of each named cluster, without which it could drift away in a subsample."""
+    labels, weights = problem.labels, problem.unit_weights
+    if labels is None or problem.has_groups:
+        return np.zeros(0, dtype=np.int64)
+    labels = labels if weights is None else np.where(weights > 0, labels, -1)
+    own = [problem.rng.permutation(np.flatnonzero(labels == k))[:_ANCHORS] for k in problem.named_clusters]
+    return np.concatenate([np.zeros(0, dtype=np.int64), *own])
 
 
 def _attempt(algorithm: Algorithm, problem: Problem, start: Model) -> Result | None:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from mixmod._core.convergence import ConvergenceWarning
     from mixmod._core.engine.constraints import Constraints
     from mixmod._core.errors import MixmodWarning
-    from mixmod.estimators import Consensus, Mixture, Search, bootstrap
+    from mixmod.estimators import Consensus, Discriminant, Mixture, Search, bootstrap, likelihood_ratio_test
 
 __all__ = [
     "Batch",
@@ -30,6 +30,7 @@ __all__ = [
     "Consensus",
     "Constraints",
     "ConvergenceWarning",
+    "Discriminant",
     "Finding",
     "Mixing",
     "MixmodWarning",
@@ -38,6 +39,7 @@ __all__ = [
     "Scores",
     "Search",
     "bootstrap",
+    "likelihood_ratio_test",
     "load",
 ]
 
@@ -67,7 +69,8 @@ _HOMES = {
     "Mixing": "mixmod._core.contract.mixing",
     "Prior": "mixmod._core.contract.priors",
     **dict.fromkeys(("Component", "Finding", "Scores"), "mixmod._core.contract.component"),
-    **dict.fromkeys(("Consensus", "Mixture", "Search", "bootstrap"), "mixmod.estimators"),
+    **dict.fromkeys(("Consensus", "Discriminant", "Mixture", "Search"), "mixmod.estimators"),
+    **dict.fromkeys(("bootstrap", "likelihood_ratio_test"), "mixmod.estimators"),
     **{name: f"mixmod.{name}" for name in _PACKAGES},
 }
 __getattr__ = _on_first_use(__name__, _HOMES)

@@ -1,16 +1,34 @@
 """Models with one cluster more or one fewer, made through the component contract alone."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.component import defines
 from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.engine.problem import Problem
 from mixmod._core.engine.responsibilities import normalise
+
+
+def removable(problem: Problem, model: Model) -> list[int]:
+    """The clusters that may go: those of the first kind, whose loss renumbers none that labels name."""
+    kinds, last_named = problem.component.kinds(model.parameters), max(problem.named_clusters, default=-1)
+    return [cluster for cluster, kind in enumerate(kinds) if kind == 0 and cluster > last_named]
+
+
+def mergeable(problem: Problem, model: Model) -> list[tuple[int, int]]:
+    """The pairs of clusters of which the first may take in the second."""
+    kinds, spare = problem.component.kinds(model.parameters), removable(problem, model)
+    return [
+        (first, second)
+        for first, second in combinations(range(len(model)), 2)
+        if kinds[first] == 0 and second in spare
+    ]
 
 
 def splits(problem: Problem, model: Model, cluster: int, column: int) -> Iterator[Model]:
@@ -19,6 +37,17 @@ def splits(problem: Problem, model: Model, cluster: int, column: int) -> Iterato
     The first is the published one: copies a standard deviation to either side, with half the weight
     each. The second starts each child from the rows on its side of the best cut in the column.
     """
+    if problem.component.kinds(model.parameters)[cluster] != 0:
+        return
+    for start in _splits(problem, model, cluster, column):
+        yield start
+        if cluster in problem.named_clusters:  # Its labelled rows may belong to either child.
+            yield problem.specification.select(
+                start, [*range(cluster), len(model), *range(cluster + 1, len(model)), cluster]
+            )
+
+
+def _splits(problem: Problem, model: Model, cluster: int, column: int) -> Iterator[Model]:
     down, up = (problem.component.shift(model.parameters, column, side) for side in (-1.0, 1.0))
     if down is not None and up is not None:
         children = {name: torch.stack([down[name][cluster], up[name][cluster]]) for name in down}
@@ -29,14 +58,14 @@ def splits(problem: Problem, model: Model, cluster: int, column: int) -> Iterato
     # A row that lacks the column is on neither side.
     sides = torch.stack([values <= cut, values > cut], 1) * weights[:, None]
     if (sides.sum(0) > 0).all():
-        children = problem.component.start(batch, sides)
+        children = _fitted_to(problem, model, cluster, batch, sides)
         yield _with_children(problem, model, cluster, children, sides.sum(0) / sides.sum())
 
 
 def merged(problem: Problem, model: Model, first: int, second: int) -> Model:
     """``first`` started afresh from the rows of both, and ``second``, which comes later, removed."""
     batch, members = _members(problem, model, [first, second])
-    union = problem.component.start(batch, members[:, None])
+    union = _fitted_to(problem, model, first, batch, members[:, None])
     weights = model.weights.clone()
     weights[first] += weights[second]
     parameters = {
@@ -45,6 +74,15 @@ def merged(problem: Problem, model: Model, first: int, second: int) -> Model:
     }
     kept = [k for k in range(len(model)) if k != second]
     return problem.specification.project(Model(weights, parameters, model.mixing).select(kept))
+
+
+def _fitted_to(problem: Problem, model: Model, like: int, batch: Batch, weights: Tensor) -> Parameters:
+    """A cluster of the same kind as ``like`` for each column of ``weights``."""
+    component = problem.component
+    if not defines(component, "kinds"):
+        return component.start(batch, weights)
+    copies = model.select([like] * weights.shape[1]).parameters  # A start would choose the kinds itself.
+    return component.maximise(component.scorer(copies)(batch).statistics(weights), copies)
 
 
 def _with_children(

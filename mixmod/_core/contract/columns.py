@@ -12,7 +12,7 @@ from mixmod._core.errors import listing
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """Facts about d columns. Tensors are (d,) and float64, except the last two.
+    """Facts about d columns. Tensors are (d,) and float64, except ``integer`` and ``distinct``.
 
     ``mean``, ``std`` and ``scale`` come from the sample of rows that starts are made on, which is
     every row of small data. The rest come from all rows. Rows of weight zero count for nothing.
@@ -30,6 +30,7 @@ class Columns:
         maximum: the greatest.
         integer: whether every observed value is a whole number.
         distinct: how many different values the sample holds. None in a file of format 1.
+        narrowest: the least range of any 16 of those values, or infinity if they are fewer. None likewise.
         covariates: the same facts about the columns that are conditioned on, or None.
     """
 
@@ -43,6 +44,7 @@ class Columns:
     maximum: Tensor
     integer: Tensor
     distinct: Tensor | None = None
+    narrowest: Tensor | None = None
     covariates: "Columns | None" = None
 
     def __len__(self) -> int:

@@ -21,6 +21,7 @@ _SAMPLE_ROWS = 10_000
 _SAMPLE_CELLS = 4_000_000
 _ROWS_PER_KNOWN_CLUSTER = 500
 _LEAST_PER_CLUSTER = 10
+_CLUMP = 16  # So many distinct values do not lie together by chance.
 _PROBABILITIES = np.linspace(0.025, 0.975, 20) + 1e-7  # Off the round numbers where weights could tie.
 
 
@@ -130,11 +131,10 @@ def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, floa
         totals["maximum"].value.where(seen, 0),
     )
     spread = _spread(sample, minimum.cpu().numpy(), maximum.cpu().numpy())
-    mean, std, scale, distinct = (torch.as_tensor(value).to(minimum) for value in spread)
+    mean, std, scale, distinct, narrowest = (torch.as_tensor(value).to(minimum) for value in spread)
     integer = totals["fractions"] == 0
-    columns = Columns(
-        names, encoding.levels, totals["count"], mean, std, scale, minimum, maximum, integer, distinct.long()
-    )
+    facts = (mean, std, scale, minimum, maximum, integer, distinct.long(), narrowest)
+    columns = Columns(names, encoding.levels, totals["count"], *facts)
     if encoding.modelled is not None:
         covariates = columns.select(encoding.covariates) if encoding.covariates else None
         columns = replace(columns.select(encoding.modelled), covariates=covariates)
@@ -162,7 +162,7 @@ def _extent(batch: Batch, names: tuple[Any, ...]) -> Statistics:
 
 
 def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each column's mean, standard deviation, scale and number of distinct values."""
+    """Each column's mean, standard deviation, scale, number of distinct values and narrowest clump."""
     values = sample.values.cpu().numpy().T.copy()
     if sample.weights is None:
         values.sort()  # Missing cells go last.
@@ -172,6 +172,7 @@ def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np
         order = values.argsort()
         values, weights = np.take_along_axis(values, order, 1), sample.weights.cpu().numpy()[order]
     distinct = (np.diff(values) > 0).sum(1) + ~np.isnan(values[:, 0])
+    narrowest = np.array([_narrowest(column) for column in values])
     weights = weights * ~np.isnan(values)
     shares = weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
     least = np.nan_to_num(values[:, 0])
@@ -192,4 +193,10 @@ def _spread(sample: Batch, minimum: np.ndarray, maximum: np.ndarray) -> tuple[np
     std, scale = np.where(flat, half_range, std), np.where(flat, half_range, scale)
     varies = scale > 0
     fallback = np.median(scale[varies]) if varies.any() else 1.0
-    return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback), distinct
+    return mean, np.where(varies, std, fallback), np.where(varies, scale, fallback), distinct, narrowest
+
+
+def _narrowest(values: np.ndarray) -> float:
+    """The least range of `_CLUMP` sorted values. Those that differ only by rounding count as one."""
+    apart = values[np.r_[True, np.diff(values) > 1e-13 * np.abs(values[1:])]]
+    return float((apart[_CLUMP - 1 :] - apart[: 1 - _CLUMP]).min(initial=np.inf))

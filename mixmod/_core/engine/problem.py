@@ -189,6 +189,11 @@ class Problem:
         return self._rows.data.is_local
 
     @property
+    def labels(self) -> np.ndarray | None:
+        """(n,) the rows' known clusters with -1 for unknown, or None."""
+        return self._rows.data.facts.labels
+
+    @property
     def named_clusters(self) -> list[int]:
         """The clusters whose numbers known labels or marks have fixed."""
         known = self._plan.known
