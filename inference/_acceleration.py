@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from mixmod._core.contract.model import Model, held_by, joined_names, split_names
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, State
+from mixmod._core.engine.algorithm import State
 from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.problem import Problem
 from mixmod._core.engine.specification import Specification
 
@@ -36,12 +37,12 @@ def squarem(
     while length > 1.1 and (leap := path.at(length)) is None:
         length = (1 + length) / 2
     if length > 1.1 and leap is not None:
-        try:
+        # A leap is only a guess, and may leave a domain that the component does not declare. A bug in
+        # the component shows in the plain updates.
+        with Failures().tolerated():
             landed = expect(problem, maximise(problem, expect(problem, leap)))
             if landed.objective >= first.objective:
                 return State(landed, {"longest": longest * _GROWTH if length == longest else longest})
-        except NUMERICAL_FAILURES:
-            pass  # A leap is only a guess.
         longest = max(length / _GROWTH, 2.0)
     return State(expect(problem, second), {"longest": longest})
 

@@ -1,24 +1,26 @@
 """What an algorithm is, and the one loop that runs them all."""
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
-
-import torch
 
 from mixmod._core.contract.component import Ability, Finding
 from mixmod._core.contract.model import Model
-from mixmod._core.engine.assignment import FitFailure
 from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.failures import NUMERICAL_FAILURES as NUMERICAL_FAILURES
+from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import check_integer, check_number
+from mixmod._core.engine.stopping import ROUGH_TOL, Stopping
+from mixmod._core.errors import Advice, check_integer, check_number
 from mixmod._core.persistent import Persistent
 
-NUMERICAL_FAILURES = (FitFailure, torch.linalg.LinAlgError)
-
-_SHORT_TOL = 1e-4
-_CHECKS = (1, 4, 16, 32, 64, 128, 256, 512)  # The iterations after which a run may be given up.
-_LONG_RUNS = 4  # How many of the best starts may turn out degenerate before giving up.
+_FIRST_CHECK = 16  # A run may be given up as degenerate after this many iterations, and at each doubling.
+_LONG_RUNS = 4  # How many costly runs may turn out degenerate before giving up.
+_CHEAP_PASS = 2**16  # In numbers handled. Up to here a pass costs little more than the calls that make it.
+#: By how much, for each row, a short run may trail a rival and still be finished: if cheap, and if not.
+_LEVEL, _COSTLY_LEVEL = 0.03, 0.002
+_SAMPLE_TOL = 1e-6  # A sample's maximum is not the data's, so it need not be found exactly.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,8 @@ class Result:
         converged: whether the run ended by its own rule, not at a limit.
         findings: what the user should be warned of.
         extras: further fitted attributes for the `Mixture`, by names that end in an underscore.
+        halted: whether it stopped unconverged before its limit, for a reason that the findings give.
+        set_aside: a degenerate run from another start that had a higher objective, if there was one.
     """
 
     state: State
@@ -61,10 +65,39 @@ class Result:
     converged: bool
     findings: list[Finding] = field(default_factory=list)
     extras: dict[str, Any] = field(default_factory=dict)
+    halted: bool = False
+    set_aside: "Result | None" = None
 
-    @property
-    def _rank(self) -> tuple[bool, float]:
-        return not any(finding.degenerate for finding in self.findings), self.state.objective
+
+@dataclass(eq=False)
+class Run:
+    """One start on its way up. The next one takes over its history.
+
+    Attributes:
+        origin: the objective at the start.
+        history: the objective after each iteration.
+        settled: whether the stopping rule has been met.
+        fall: by how much a step of a monotone algorithm would have lowered the objective.
+    """
+
+    problem: Problem
+    state: State
+    origin: float
+    history: list[float]
+    settled: bool = False
+    fall: float = 0.0
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return self.problem.diagnose(self.state.expectation)
+
+
+def is_healthy(run: Run | Result) -> bool:
+    return not any(finding.degenerate for finding in run.findings)
+
+
+def _rank(run: Run | Result) -> tuple[bool, float]:
+    return is_healthy(run), run.state.objective
 
 
 class Algorithm(Persistent):
@@ -99,28 +132,44 @@ class Algorithm(Persistent):
         check_integer("max_iter", getattr(self, "max_iter", 1))
         for ability in self.needs:
             if reason := problem.component.lacks(ability):
-                raise ValueError(f"{type(self).__name__} cannot fit this component: {reason}")
+                raise ValueError(Advice(f"{type(self).__name__} cannot fit this component: ", reason))
 
     def solve(self, problem: Problem) -> Result:
-        """A short run from each start, then the best of them to convergence."""
-        results = []
-        for model, history in self._trials(problem)[:_LONG_RUNS]:
-            try:
-                results.append(self.run(problem, model))
-            except NUMERICAL_FAILURES as error:
-                failure = error
-                continue
-            if len(history) + len(results[-1].history) <= self.max_iter:
-                results[-1].history[:0] = history
-            if results[-1]._rank[0]:
-                break
+        """A short run from each start, then the leaders to convergence. The best of those is the fit."""
+        failures, starts, sample = Failures(), problem.starts(), problem.sample()
+        trials = self._trials(problem, sample, starts, failures) if len(starts) > 1 else []
+        if not trials:
+            with failures.tolerated():
+                return self.run(problem, starts[0])
+            failures.raise_first()
+        results: list[Result] = []
+
+        def finish(trial: Run) -> Result:
+            # Only a run that leads is reported, so that an interruption keeps the best model so far.
+            lead = max((result.state.objective for result in results if is_healthy(result)), default=None)
+            if sample is problem and type(self).run is Algorithm.run:
+                results.append(self._finish(trial, self.tol, watched=True, lead=lead))
+            else:
+                results.append(self.run(problem, trial.state.model))
+            return results[-1]
+
+        if sample is problem:
+            _finish_leaders(trials, finish, failures)
+        else:
+            for trial in self._ranked_on_sample(trials, failures)[:_LONG_RUNS]:
+                with failures.tolerated():
+                    if is_healthy(finish(trial)):
+                        break
         if not results:
-            raise FitFailure(f"every start failed: {failure}") from failure
-        return max(results, key=lambda result: result._rank)
+            failures.raise_first()
+        best = max(results, key=_rank)
+        best.findings += failures.findings()
+        best.set_aside = _set_aside(best, [*results, *(trials if sample is problem else ())])
+        return best
 
     def run(self, problem: Problem, model: Model) -> Result:
         """Iterate from one model until `tol` or `max_iter` says stop."""
-        return self._iterate(problem, model, self.tol, self.max_iter, watched=True)
+        return self._finish(self._begin(problem, model), self.tol, watched=True)
 
     @property
     def trial_steps(self) -> int:
@@ -129,73 +178,130 @@ class Algorithm(Persistent):
 
     def promising(self, problem: Problem) -> list[Model]:
         """The starts after short runs on a sample, best first, without the degenerate if possible."""
-        return [model for model, _ in self._trials(problem)]
-
-    def _trials(self, problem: Problem) -> list[tuple[Model, list[float]]]:
-        """`promising`, each with its history if the sample was all of the data."""
         starts = problem.starts()
-        if len(starts) == 1:
-            return [(starts[0], [])]
-        trial = problem.sample()
-        results: list[Result] = []
+        trials = self._trials(problem, problem.sample(), starts, Failures()) if len(starts) > 1 else []
+        return [trial.state.model for trial in _best_first(trials)] or starts[:1]
+
+    def _trials(
+        self, problem: Problem, sample: Problem, starts: list[Model], failures: Failures
+    ) -> list[Run]:
+        """The short run of each start that does not fail, in the starts' order."""
+        stopping, steps = Stopping.of(sample, ROUGH_TOL), min(self.trial_steps, self.max_iter)
+        trials: list[Run] = []
         for done, model in enumerate(starts, 1):
-            try:
-                results.append(self._iterate(trial, model, _SHORT_TOL, min(self.trial_steps, self.max_iter)))
-            except NUMERICAL_FAILURES:
-                continue
-            results.sort(key=lambda result: result._rank, reverse=True)
-            problem.announce(f"start {done} of {len(starts)}", done, len(starts), results[0].state.model)
-        healthy = [result for result in results if result._rank[0]]
-        kept = [
-            (each.state.model, each.history if trial is problem else []) for each in healthy or results[:1]
-        ]
-        return kept or [(starts[0], [])]
+            with failures.tolerated():
+                run = self._begin(sample, model)
+                while len(run.history) < steps and not (run.settled or run.fall):
+                    run = self._advance(run, stopping, steps - len(run.history))
+                trials.append(run)
+                leader = max(trials, key=lambda trial: trial.state.objective)
+                problem.announce(f"start {done} of {len(starts)}", done, len(starts), leader.state.model)
+        return trials
 
-    def _iterate(
-        self, problem: Problem, model: Model, tol: float, max_iter: int, watched: bool = False
-    ) -> Result:
-        state = self.init(problem, model)
-        objectives = [state.objective]
-        history: list[float] = []
-        findings: list[Finding] = []
-        converged = False
-        while len(history) < max_iter and not converged:
-            following = self.step(problem, state)
-            size = max(abs(following.objective), problem.total_weight)
-            fall = state.objective - following.objective
-            if self.monotone and tol > 0 and fall > 0:
-                if fall > 1e-6 * size:
-                    findings.append(
-                        Finding(f"an M-step lowered the objective by {fall:.3g}, so the fit stopped")
-                    )
-                converged = True
-            else:
-                state = following
-                objectives.append(state.objective)
-                tolerance = max(tol * size, min(problem.slack, _SHORT_TOL * size))
-                converged = tol > 0 and has_settled(objectives, tolerance)
-            history.append(state.objective)
-            if watched:
-                problem.report(type(self).__name__, state.model, history)
-            # A collapsed cluster does not recover, and such a run can crawl on to max_iter.
-            due = problem.discards_degenerate and len(history) in _CHECKS and not converged
-            if due and any(finding.degenerate for finding in problem.diagnose(state.expectation)):
-                break
+    def _ranked_on_sample(self, trials: list[Run], failures: Failures) -> list[Run]:
+        """The order in which starts get all of the data. The sample decides among those that are level."""
+        ranked = _best_first(trials)
+        if len(ranked) == 1 or not _is_level(ranked[1], ranked[0], _COSTLY_LEVEL):
+            return ranked
+        finished: dict[Run, Run] = {}
+
+        def finish(trial: Run) -> Result:
+            result = self._finish(trial, max(self.tol, _SAMPLE_TOL))
+            finished[trial] = replace(trial, state=result.state)
+            return result
+
+        _finish_leaders(ranked, finish, failures)
+        return _best_first([finished.get(trial, trial) for trial in ranked])
+
+    def _finish(self, run: Run, tol: float, watched: bool = False, lead: float | None = None) -> Result:
+        """Up to `max_iter` more iterations. If ``watched``, those that pass ``lead`` are reported."""
+        problem, earlier = run.problem, len(run.history)
+        stopping, limit, check = Stopping.of(problem, tol), earlier + self.max_iter, _FIRST_CHECK
+        run, is_hopeless = Run(problem, run.state, run.origin, [*run.history]), False
+        while (done := len(run.history)) < limit and not (run.settled or run.fall):
+            if done >= check:
+                check = 2 * done
+                # A collapsed cluster does not recover, and such a run can crawl on to max_iter.
+                if is_hopeless := problem.discards_degenerate and not is_healthy(run):
+                    break
+            run = self._advance(run, stopping, min(check, limit) - done)
+            if watched and (lead is None or run.state.objective > lead):
+                problem.report(type(self).__name__, run.state.model, run.history)
+        state, history = run.state, run.history
         if state.expectation.component is not problem.component:  # A cycle's statistics are partial.
-            state = State(problem.expect(state.model), state.memory)
-        return Result(state, history, converged, findings + problem.diagnose(state.expectation))
+            run = replace(run, state=State(problem.expect(state.model), state.memory))
+        has_fallen = not stopping.excuses(run.fall, state.objective)
+        note = f"an M-step lowered the objective by {run.fall:.3g}, so the fit stopped before it converged"
+        return Result(
+            run.state,
+            history if len(history) <= self.max_iter else history[earlier:],
+            converged=run.settled or (run.fall > 0 and not has_fallen),
+            findings=[Finding(note)] * has_fallen + run.findings,
+            halted=has_fallen or is_hopeless,
+        )
+
+    def _begin(self, problem: Problem, model: Model) -> Run:
+        state = self.init(problem, model)
+        return Run(problem, state, state.objective, [])
+
+    def _advance(self, run: Run, stopping: Stopping, most: int) -> Run:
+        """One iteration. A shortcut may take up to ``most``, if it stops where single ones would."""
+        following = self.step(run.problem, run.state)
+        fall = run.state.objective - following.objective
+        if self.monotone and stopping.tol > 0 and fall > 0:
+            run.history.append(run.state.objective)
+            return replace(run, fall=fall)
+        run.history.append(following.objective)
+        return replace(run, state=following, settled=stopping.is_met([run.origin, *run.history[-4:]]))
 
 
-def has_settled(objectives: list[float], tolerance: float) -> bool:
-    """Whether the limit is within ``tolerance``, twice running, by Aitken's estimate.
+def _finish_leaders(trials: list[Run], finish: Callable[[Run], Result], failures: Failures) -> None:
+    """Finish each start whose short run is level with the best of those that have ended healthy.
 
-    A small gain alone proves little: a slow climb has small gains all the way.
+    Cheap runs are taken in the starts' order. What happens to one then depends on no later one, so more
+    starts never give a worse fit. Costly runs are taken best first, which finishes fewer.
     """
+    problem = trials[0].problem
+    is_cheap = len(problem.sample_batch()) * problem.component.row_width(problem.n_components) <= _CHEAP_PASS
+    margin, tried = _LEVEL if is_cheap else _COSTLY_LEVEL, []
+    rival: Run | None = None
+    for trial in trials if is_cheap else _best_first(trials):
+        if rival is None and len(tried) == _LONG_RUNS and not is_cheap:
+            break
+        if rival is not None and not _is_level(trial, rival, margin):
+            continue
+        with failures.tolerated():
+            if tried and (any(_is_repeat(trial, other) for other in tried) or not is_healthy(trial)):
+                continue
+            tried.append(trial)
+            if is_healthy(finish(trial)) and (rival is None or trial.state.objective > rival.state.objective):
+                rival = trial
+    if rival is None and (best := _best_first(trials)[0]) not in tried:
+        with failures.tolerated():
+            finish(best)
 
-    def remaining(first: float, second: float, third: float) -> float:
-        before, last = abs(second - first), abs(third - second)
-        return last / (1 - last / before) if last < before else math.inf
 
-    if abs(objectives[-1] - objectives[-2]) < 1e-4 * tolerance:
-        return True
-    return len(objectives) > 3 and max(remaining(*objectives[-3:]), remaining(*objectives[-4:-1])) < tolerance
+def _best_first(trials: list[Run]) -> list[Run]:
+    """Without the degenerate, unless all are."""
+    ranked = sorted(trials, key=_rank, reverse=True)
+    return [trial for trial in ranked if is_healthy(trial)] or ranked[:1]
+
+
+def _is_level(trial: Run, rival: Run, margin: float) -> bool:
+    return trial.state.objective >= rival.state.objective - margin * trial.problem.total_weight
+
+
+def _is_repeat(trial: Run, other: Run) -> bool:
+    """Whether two short runs have reached the same clusters, in any order."""
+    weight = trial.problem.total_weight
+    if abs(trial.state.objective - other.state.objective) > _SAMPLE_TOL * weight:
+        return False
+    first, second = (run.state.expectation.counts.sort().values for run in (trial, other))
+    return first.shape == second.shape and float((first - second).abs().max()) < 1e-3 * weight
+
+
+def _set_aside(best: Result, runs: list[Result | Run]) -> Result | None:
+    top = max(runs, key=lambda run: run.state.objective)
+    if top.state.objective <= best.state.objective or is_healthy(top):
+        return None
+    return Result(top.state, [], False, top.findings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from mixmod._core.contract.component import Finding
 from mixmod._core.contract.model import Model
 from mixmod._core.progress import Progress
 
@@ -19,6 +20,8 @@ class Monitor:
         #: What an interrupted fit keeps.
         self.model: Model | None = None
         self.history: list[float] = []
+        #: What the user should be told besides the findings of the algorithm's result.
+        self.findings: list[Finding] = []
 
     def announce(self, description: str, done: int, total: int, best: Model) -> None:
         self.model = best

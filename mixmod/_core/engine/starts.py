@@ -12,6 +12,7 @@ from mixmod._core.contract.component import Component
 from mixmod._core.contract.model import Model
 from mixmod._core.engine.interpolation import bands, has_untied_groups, interpolated
 from mixmod._core.engine.points import Points, sorting_keys
+from mixmod._core.errors import Advice, Option
 
 Method = Callable[[Points, int, np.random.Generator], np.ndarray]
 
@@ -157,8 +158,11 @@ class _DistinctRows:
         distinct = len(np.unique(keys))
         if distinct < n_components:
             raise ValueError(
-                f"n_components={n_components} is more than the {distinct} distinct row(s) found "
-                f"(n_samples={len(batch)}); use at most {distinct}"
+                Advice(
+                    Option("n_components", n_components),
+                    f" is more than the {distinct} distinct row(s) found "
+                    f"(n_samples={len(batch)}); use at most {distinct}",
+                )
             )
         known = np.full(len(batch), -1) if known is None else known
         # Complex numbers sort by their real part first: equal rows of different labels stay apart.

@@ -1,0 +1,60 @@
+"""When a climb is over: it has settled, or it has fallen."""
+
+import math
+from typing import NamedTuple, Self
+
+import torch
+
+from mixmod._core.engine.problem import Problem
+
+#: The tolerance of a short run, and the most that a search's slack may loosen any other.
+ROUGH_TOL = 1e-4
+
+
+class Stopping(NamedTuple):
+    """The rule for one run. Its shares are of the objective's size, or of the rows' weight if that is more.
+
+    Attributes:
+        tol: the share by which the objective may be left below its limit. Zero never stops.
+        slack: a distance that will also do, up to ``ROUGH_TOL``.
+        rounding: the share by which rounding alone can lower the objective.
+    """
+
+    tol: float
+    slack: float
+    rounding: float
+    total_weight: float
+
+    @classmethod
+    def of(cls, problem: Problem, tol: float) -> Self:
+        # Kernels may magnify rounding until about half of the digits are left.
+        rounding = math.sqrt(torch.finfo(problem.sample_batch().dtype).eps)
+        return cls(float(tol), float(problem.slack), rounding, problem.total_weight)
+
+    def is_met(self, objectives: list[float]) -> bool:
+        """Whether a run whose objectives end with these has converged."""
+        size = self._size(objectives[-1])
+        tolerance = max(self.tol * size, min(self.slack, ROUGH_TOL * size))
+        return self.tol > 0 and has_settled(objectives, tolerance)
+
+    def excuses(self, fall: float, objective: float) -> bool:
+        """Whether a fall from this objective is only rounding, as it is at a maximum."""
+        return fall <= self.rounding * self._size(objective)
+
+    def _size(self, objective: float) -> float:
+        return max(abs(objective), self.total_weight)
+
+
+def has_settled(objectives: list[float], tolerance: float) -> bool:
+    """Whether the limit is within ``tolerance``, twice running, by Aitken's estimate.
+
+    A small gain alone proves little: a slow climb has small gains all the way.
+    """
+
+    def remaining(first: float, second: float, third: float) -> float:
+        before, last = abs(second - first), abs(third - second)
+        return last / (1 - last / before) if last < before else math.inf
+
+    if abs(objectives[-1] - objectives[-2]) < 1e-4 * tolerance:
+        return True
+    return len(objectives) > 3 and max(remaining(*objectives[-3:]), remaining(*objectives[-4:-1])) < tolerance
