@@ -2,6 +2,7 @@ import threading
 import time
 import warnings
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,7 +59,7 @@ def in_turn(X):
 
 
 @pytest.fixture
-def client():
+def client(request):
     distributed = pytest.importorskip("distributed")
     options = {
         "processes": False,
@@ -66,7 +67,9 @@ def client():
         "protocol": "tcp://",
         "dashboard_address": "127.0.0.1:0",
     }
-    with distributed.Client(n_workers=1, threads_per_worker=2, **options) as client:
+    with distributed.Client(
+        n_workers=1, threads_per_worker=getattr(request, "param", 2), **options
+    ) as client:
         yield client
 
 
@@ -91,6 +94,17 @@ def test_processes_give_the_same_results_even_for_a_local_class(X, in_turn, tmp_
     assert_same(found, in_turn)
     found[0].save(tmp_path / "search.mixmod")
     assert type(load(tmp_path / "search.mixmod").best_.component) is Local
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_other_joblib_backends_give_the_same_results(X, in_turn, backend):
+    with joblib.parallel_config(backend):
+        assert_same(search_and_bootstrap(X, Gaussian("diag"), n_jobs=2), in_turn)
+
+
+@pytest.mark.parametrize("client", [1], indirect=True)
+def test_a_task_on_the_only_thread_of_a_cluster_does_not_wait_for_itself(X, in_turn, client):
+    assert_same(client.submit(search_and_bootstrap, X, Gaussian("diag")).result(timeout=60), in_turn)
 
 
 def test_a_dask_client_gives_the_same_results(X, in_turn, client, tmp_path):

@@ -1,10 +1,11 @@
 """Independent fits, run in turn, in local processes or on a Dask cluster, with the same outcome."""
 
+import os
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -13,7 +14,9 @@ from typing import Any, Generic, TypeVar
 import joblib
 import numpy as np
 import pandas as pd
+import torch
 
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import Table, is_dask
 from mixmod._core.errors import warn
 from mixmod._core.progress import Progress
@@ -23,6 +26,8 @@ T = TypeVar("T")
 
 #: A warning that was held back: its text and its category.
 Held = tuple[str, type[Warning]]
+
+_IMPORTED_BY = os.getpid()
 
 
 @dataclass(frozen=True)
@@ -57,10 +62,7 @@ def spread(
         if (client := active_client()) is not None and _is_in_memory(table):
             outcomes = _on_cluster(client, calls, table)
         elif joblib.effective_n_jobs(n_jobs) > 1:
-            # joblib divides the cores' threads among its processes, and keeps them for the next call,
-            # which spares it PyTorch's import. Arrays stay arrays: a memory map is read more slowly.
-            pool = joblib.Parallel(n_jobs, return_as="generator", max_nbytes=None)
-            outcomes = pool(joblib.delayed(call)(table) for call in calls)
+            outcomes = _in_processes(n_jobs, calls, table)
     with Progress(progress) as bar:
         for done, outcome in enumerate(outcomes, 1):
             bar.update(f"{noun} {done} of {len(calls)}", done, len(calls))
@@ -74,11 +76,18 @@ def replay(held: Iterable[Held]) -> None:
 
 
 def active_client() -> Any:
-    """The user's Dask client, or None. This never imports Dask."""
-    try:
-        return sys.modules["distributed"].default_client()
-    except (KeyError, ValueError):
+    """The user's Dask client, or None. This never imports Dask.
+
+    A task on a worker has none: it would wait for results while it held the thread that they need.
+    """
+    if (distributed := sys.modules.get("distributed")) is None:
         return None
+    with suppress(ValueError):
+        distributed.get_worker()
+        return None
+    with suppress(ValueError):
+        return distributed.default_client()
+    return None
 
 
 def _is_in_memory(table: Table) -> bool:
@@ -86,9 +95,33 @@ def _is_in_memory(table: Table) -> bool:
 
 
 def _run(task: Callable[[Table, Item], T], item: Item, table: Table) -> Outcome[T]:
+    return held_back(partial(task, table, item))
+
+
+@in_plain_modes
+def held_back(task: Callable[[], T]) -> Outcome[T]:
+    """Run a task on a worker, keeping its warnings for `replay`."""
     # A bar that is never updated keeps the task's own bars off the terminal that workers share.
     with _recorder.recording() as held, Progress(True):
-        return Outcome(task(table, item), held)
+        return Outcome(task(), held)
+
+
+def _in_processes(n_jobs: int | None, calls: Sequence[Callable[[Table], T]], table: Table) -> Iterable[T]:
+    """Through whichever backend the caller has chosen for joblib.
+
+    The default one divides the cores' threads among its processes, and keeps them for the next call,
+    which spares it PyTorch's import.
+    """
+    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
+    # Arrays stay arrays: a memory map is read more slowly.
+    pool = joblib.Parallel(n_jobs, return_as="generator" if streams else "list", max_nbytes=None)
+    return pool(joblib.delayed(_in_worker)(call, table, os.getpid()) for call in calls)
+
+
+def _in_worker(call: Callable[[Table], T], table: Table, caller: int) -> T:
+    if os.getpid() not in (caller, _IMPORTED_BY):
+        torch.set_num_threads(1)  # OpenMP in a forked process would wait for ever for its parent's threads.
+    return call(table)
 
 
 def _on_cluster(client: Any, calls: Sequence[Callable[[Table], T]], table: Table) -> Iterator[T]:
