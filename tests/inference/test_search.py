@@ -7,8 +7,10 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.datasets import load_iris
 from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 from synthetic import blobs
 
 from mixmod import Constraints, ConvergenceWarning, MixmodWarning, Mixture, load
@@ -19,6 +21,7 @@ QUICK = Mixture(Gaussian(), n_init=2, random_state=0)
 X, TRUTH = blobs(150, 3, 3, gap=30)
 
 
+@pytest.mark.filterwarnings("ignore:the search discarded")
 def test_a_screened_search_finds_the_winner_of_mclust_on_iris():
     iris, mixture = load_iris().data, Mixture(Gaussian(), random_state=0)
     grid = {"component__covariance": ["EII", "VVI", "EEE", "EEV", "VEV", "VVV"], "n_components": range(1, 5)}
@@ -30,7 +33,7 @@ def test_a_screened_search_finds_the_winner_of_mclust_on_iris():
     np.testing.assert_array_equal(search.best_.means_, direct.means_)
 
 
-@pytest.mark.parametrize("criterion", ["bic", "icl", "aic"])
+@pytest.mark.parametrize("criterion", ["bic", "icl", "aic", "sabic"])
 def test_the_table_holds_what_separate_fits_give(criterion):
     weights = np.arange(150) % 4
     search = Search(QUICK, {"n_components": [1, 3, 2]}, criterion=criterion).fit(X, sample_weight=weights)
@@ -58,16 +61,37 @@ def test_held_out_likelihood_punishes_what_overfits():
     assert search.results_["log_likelihood"].idxmax() == 0
 
 
-def test_a_degenerate_candidate_never_wins_and_is_silent():
+def test_a_degenerate_candidate_never_wins_and_the_search_says_so():
     tied = np.vstack([np.random.default_rng(0).normal(size=(60, 2)), np.full((10, 2), 8.0)])
-    with warnings.catch_warnings(action="error"):
-        results = Search(QUICK, {"n_components": [2, 1]}).fit(tied).results_
+    said = "discarded 1 degenerate.*n_components=2.*collapsed.*priors=.*PointMass.*floor="
+    with pytest.warns(MixmodWarning, match=said) as caught:
+        search = Search(QUICK, {"n_components": [2, 1]}).fit(tied)
+    results = search.results_
+    assert search.warnings_ == [str(warning.message) for warning in caught]
     assert results["status"].tolist() == ["ok", "degenerate"]
     assert results["bic"].iloc[1] < results["bic"].iloc[0] and "collapsed" in results["message"].iloc[1]
-    with pytest.raises(ValueError, match="no candidate has a healthy fit.*collapsed"):
+    with pytest.raises(ValueError, match="no candidate has a healthy fit.*collapsed.*PointMass"):
         Search(QUICK, {"n_components": [2]}).fit(tied)
 
 
+def test_a_degenerate_candidate_that_would_have_lost_anyway_is_not_mentioned():
+    tied = np.vstack([X, np.full((3, 3), X.max())])
+    spike = {"n_components": [2], "init": [(np.arange(153) >= 150).astype(int)]}
+    truth = {"n_components": [3], "init": [np.r_[TRUTH, 0, 0, 0]]}
+    with warnings.catch_warnings(action="error"):
+        results = Search(QUICK, [spike, truth]).fit(tied).results_
+    assert results["status"].tolist() == ["ok", "degenerate"] and results["bic"].is_monotonic_increasing
+
+
+def test_a_better_degenerate_start_of_a_healthy_candidate_is_mentioned():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(0, 1, 100), rng.normal(8, 1, 100), np.full(25, 14.0)][:, None]
+    with pytest.warns(MixmodWarning, match="discarded 1 degenerate.*weight 25 rows"):
+        search = Search(Mixture(init="random", n_init=40, random_state=0), {"n_components": [2]}).fit(x)
+    assert search.results_["status"].tolist() == ["ok"]
+
+
+@pytest.mark.filterwarnings("ignore:the search discarded")
 def test_a_few_nearly_collinear_rows_do_not_win():
     noise = np.random.default_rng(0).normal(size=(40, 2))
     noise[:5] = np.linspace(-1, 1, 5)[:, None] + 1e-3 * noise[:5]
@@ -82,6 +106,7 @@ def test_failures_are_reported_beside_nested_keys():
     with pytest.warns(MixmodWarning, match="1 of 3 candidates failed.*n_factors=3"):
         search = Search(QUICK, grid).fit(X)
     assert search.results_["status"].tolist() == ["ok", "ok", "failed"]
+    assert "1 of 3 candidates failed" in search.warnings_[-1]
     assert grid[0]["component"][0].n_factors == 1
 
 
@@ -97,6 +122,55 @@ def test_labels_and_constraints_pass_through():
     search = Search(QUICK, {"n_components": [3]}).fit(X, labels=labels, constraints=Constraints([[3, 4]]))
     assert search.labels_[3] == search.labels_[4]
     np.testing.assert_array_equal(search.labels_[5:], 2 - TRUTH[5:])
+
+
+def test_weights_that_are_shares_are_warned_of_once_or_given_a_count():
+    counts, edges = np.histogram(np.random.default_rng(0).normal(np.arange(4000) % 2 * 5), 50)
+    centres, search = edges[1:, None], Search(QUICK, {"n_components": [1, 2]})
+    with pytest.warns(MixmodWarning, match="BIC takes their total") as caught:
+        search.fit(centres, sample_weight=counts / 4000)
+    assert len(caught) == 1 and "n_observations" in search.warnings_[0]
+    with warnings.catch_warnings(action="error"):
+        scaled = search.fit(centres, sample_weight=counts / 4000, n_observations=4000).results_
+        np.testing.assert_allclose(scaled["bic"], search.fit(centres, sample_weight=counts).results_["bic"])
+
+
+GROUPS = np.arange(150) % 30
+
+
+@pytest.mark.parametrize("cv", [30, GroupKFold(30)], ids=["number", "splitter"])
+def test_held_out_folds_keep_groups_whole(cv):
+    frame = pd.DataFrame({"x": X[:, 0], "who": GROUPS})
+    search = Search(QUICK, {"n_components": [1]}, criterion="held_out", cv=cv).fit(frame, groups="who")
+    parts = [(X[group != GROUPS, 0], X[group == GROUPS, 0]) for group in range(30)]
+    expected = sum(stats.norm(rest.mean(), rest.std()).logpdf(own).sum() for rest, own in parts)
+    assert search.results_.loc[0, "held_out"] == pytest.approx(-2 * expected)
+
+
+@pytest.mark.parametrize(("cv", "message"), [(KFold(3), "other rows of its group"), (31, "the 30 groups")])
+def test_folds_that_would_divide_a_group_are_refused(cv, message):
+    with pytest.raises(ValueError, match=message):
+        Search(QUICK, {}, criterion="held_out", cv=cv).fit(X, groups=GROUPS)
+
+
+def test_a_search_has_every_method_for_using_a_fit():
+    fitting = {"partial_fit", "prepare", "from_parameters"}
+    methods = {name for name in dir(Mixture) if callable(getattr(Mixture, name, None)) and name[0] != "_"}
+    assert {name for name in methods - set(dir(Search)) if not name.endswith("_request")} <= fitting
+    search = Search(QUICK, {"n_components": [3]}).fit(X)
+    means, labels = search.means_, search.labels_
+    assert search.reorder([2, 0, 1]) is search
+    np.testing.assert_array_equal(search.means_[search.predict(X)], means[labels])
+    np.testing.assert_array_equal(search.means_, means[[2, 0, 1]])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learn_checks_pass_with_no_exemption():
+    results = check_estimator(
+        Search(Mixture(Gaussian("EII"), n_init=1, random_state=0), {"n_components": [1, 2]}), on_fail=None
+    )
+    assert len(results) > 35
+    assert [(each["check_name"], each["exception"]) for each in results if each["status"] == "failed"] == []
 
 
 def test_an_interrupted_search_keeps_its_leader():

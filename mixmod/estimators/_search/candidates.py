@@ -1,23 +1,22 @@
 """One candidate of a search: fitting it, and scoring it by every criterion."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.model_selection import KFold, check_cv
 
-from mixmod._core.data import inputs
+from mixmod._core.contract.component import Finding
 from mixmod._core.data.table import Table
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES
+from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Result
 from mixmod.estimators._fitting import fit
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._rows import Given
+from mixmod.estimators._search.folds import Fold
 from mixmod.estimators._state import fit_of
 
-#: (n,) masks of the rows to fit and of the rows to score.
-Fold = tuple[np.ndarray, np.ndarray]
+#: The criteria that every candidate gets. Each is a method of `Totals`.
+PENALISED = ("bic", "icl", "aic", "sabic")
 
 _SCREENING_SLACK = 0.25  # In log-likelihood: far less than any criterion charges for one parameter.
 
@@ -34,6 +33,13 @@ def can_screen(candidate: Mixture) -> bool:
     return candidate.n_init == "auto" and isinstance(candidate.init, str) and candidate.n_components != 1
 
 
+class Discarded(NamedTuple):
+    """A degenerate fit of a candidate: why it is, and its gain in log-likelihood over the one kept."""
+
+    reason: str
+    gain: float
+
+
 @dataclass(frozen=True)
 class Trial:
     """A fitted candidate and its scores by name, or the error that stopped it."""
@@ -42,6 +48,7 @@ class Trial:
     scores: dict[str, Any] = field(default_factory=dict)
     error: str = ""
     screened: bool = False
+    discarded: Discarded | None = None
 
     @property
     def status(self) -> str:
@@ -52,10 +59,15 @@ class Trial:
 
 @dataclass(frozen=True)
 class Examiner:
-    """What every candidate is fitted with and scored on, besides the rows."""
+    """What every candidate is fitted with and scored on, besides the rows.
+
+    Attributes:
+        weight_covariates: the columns that the mixing weights of any candidate depend on.
+    """
 
     given: Given
     folds: list[Fold]
+    weight_covariates: tuple[Any, ...] = ()
 
     def __call__(self, table: Table, entry: Entry) -> Trial:
         candidate = clone(entry.candidate).set_params(n_init=1) if entry.screened else entry.candidate
@@ -64,9 +76,10 @@ class Examiner:
 
     def _examine(self, candidate: Mixture, table: Table, slack: float) -> Trial:
         try:
-            mixture = _fitted(candidate, table, self.given, slack=slack, discards_degenerate=True)
+            table = self._comparable(candidate, table)
+            mixture, result = _fitted(candidate, table, self.given, slack=slack, discards_degenerate=True)
             totals, size = fit_of(mixture).totals(table, self.given), mixture.n_parameters_
-            scores = {"bic": totals.bic(size), "icl": totals.icl(size), "aic": totals.aic(size)}
+            scores = {name: getattr(totals, name)(size) for name in PENALISED}
             if self.folds and not mixture.degenerate_:
                 scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
         except (ValueError, *NUMERICAL_FAILURES) as error:
@@ -75,44 +88,47 @@ class Examiner:
             if not np.isfinite(score):
                 return Trial(error=f"its {name} is {score}: some row is impossible in every cluster")
         facts = {"log_likelihood": totals.log_likelihood, "n_parameters": size}
-        return Trial(mixture, {**scores, **facts, "converged": mixture.converged_})
+        return Trial(
+            mixture,
+            {**scores, **facts, "converged": mixture.converged_},
+            discarded=_discarded(mixture, result),
+        )
+
+    def _comparable(self, candidate: Mixture, table: Table) -> Table:
+        """Without the covariates of other candidates' weights, which this one would model as data."""
+        if not self.weight_covariates or not all(isinstance(name, str) for name in table.names):
+            return table
+        parts = [part for part in (candidate.component, candidate.mixing) if part is not None]
+        own = {name for part in parts for name in part.conditions_on(table.names)}
+        kept = [name for name in table.names if name in own or name not in self.weight_covariates]
+        return table if len(kept) == len(table.names) else table.with_columns(kept)
 
     def _held_out_mean(self, candidate: Mixture, table: Table) -> float:
         """A row is held out by a weight of zero, so labels, constraints and Dask chunks keep their rows."""
-        weights = np.ones(table.n_rows) if self.given.sample_weight is None else self.given.sample_weight
+        weights = self.given.weights(table.n_rows)
+        weights, given = 1.0 if weights is None else weights, replace(self.given, n_observations=None)
         totals = []
         for masks in self.folds:
-            train, test = (replace(self.given, sample_weight=weights * mask) for mask in masks)
-            totals.append(fit_of(_fitted(candidate, table, train)).totals(table, test))
+            train, test = (replace(given, sample_weight=weights * mask) for mask in masks)
+            totals.append(fit_of(_fitted(candidate, table, train)[0]).totals(table, test))
         return sum(fold.log_likelihood for fold in totals) / sum(fold.weight for fold in totals)
 
 
-def _fitted(candidate: Mixture, table: Table, given: Given, **effort: Any) -> Mixture:
+def _fitted(candidate: Mixture, table: Table, given: Given, **effort: Any) -> tuple[Mixture, Result | None]:
     mixture = clone(candidate)
     if type(mixture).fit is not Mixture.fit:  # A subclass's own method decides how it is fitted.
-        return mixture.fit(table, **given.keywords())
-    fit(mixture, table, given, **effort)
-    return mixture
+        return mixture.fit(table, **given.keywords()), None
+    return mixture, fit(mixture, table, given, **effort)
 
 
-def make_folds(cv: Any, n_rows: int, weights: np.ndarray | None, random_state: Any) -> list[Fold]:
-    """The same folds for every candidate. A number of them divides the rows of positive weight at random."""
+def _discarded(mixture: Mixture, result: Result | None) -> Discarded | None:
+    def reason(findings: list[Finding]) -> str:
+        return next(finding.message for finding in findings if finding.degenerate)
 
-    def mask(rows: Iterable[int]) -> np.ndarray:
-        chosen = np.zeros(n_rows, dtype=bool)
-        chosen[np.asarray(rows)] = True
-        return chosen
-
-    rows = np.arange(n_rows)
-    if isinstance(cv, int | np.integer):
-        rows = rows if weights is None else rows[weights > 0]
-        if not 2 <= cv <= len(rows):
-            raise ValueError(f"cv must be a number of folds from 2 to the {len(rows):,} rows, not {cv!r}")
-        cv = KFold(int(cv), shuffle=True, random_state=int(inputs.generator(random_state).integers(2**32)))
-    try:
-        folds = [(mask(rows[train]), mask(rows[test])) for train, test in check_cv(cv).split(rows)]
-    except IndexError as error:
-        raise ValueError(f"cv names rows that X does not have ({error})") from None
-    if not folds:
-        raise ValueError("cv gave no folds; pass a number, a splitter or a list of (train, test) rows")
-    return folds
+    if result is None:
+        return Discarded("; ".join(mixture.warnings_), 0.0) if mixture.degenerate_ else None
+    if mixture.degenerate_:
+        return Discarded(reason(result.findings), 0.0)
+    if (other := result.set_aside) is not None:
+        return Discarded(reason(other.findings), other.state.objective - result.state.objective)
+    return None

@@ -1,25 +1,27 @@
 """Choosing among mixtures by a criterion."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Self
 
 from sklearn.base import DensityMixin, clone
 from sklearn.model_selection import ParameterGrid
 
-from mixmod._core.data import inputs
+from mixmod._core.contract.mixing import Mixing
 from mixmod._core.data.cube import shaped_like
-from mixmod._core.data.parallel import replay, spread
-from mixmod._core.data.table import as_table
+from mixmod._core.data.modes import in_plain_modes
+from mixmod._core.data.parallel import held_back, replay, spread
+from mixmod._core.data.table import Table, as_table
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.errors import listing, warn
-from mixmod._core.persistent import Persistent
+from mixmod._core.persistent import Persistent, snapshot
 from mixmod._describe.layout import Summary
 from mixmod._describe.summaries import of_search
 from mixmod.estimators._base import Wrapper, describe, held_by
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._rows import Given
-from mixmod.estimators._search.candidates import Entry, Examiner, can_screen, make_folds
+from mixmod.estimators._search.candidates import Entry, Examiner, can_screen
+from mixmod.estimators._search.folds import make_folds
 from mixmod.estimators._search.standings import CRITERIA, Standings
 
 _MOST_WITHOUT_SCREENING = 20
@@ -30,7 +32,8 @@ def _winners(method: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(method)
     def forwarded(self: "Search", *arguments: Any, **keywords: Any) -> Any:
-        return getattr(held_by(self), method.__name__)(*arguments, **keywords)
+        result = getattr(winner := held_by(self), method.__name__)(*arguments, **keywords)
+        return self if result is winner else result
 
     return forwarded
 
@@ -39,7 +42,8 @@ class Search(DensityMixin, Wrapper):
     """Fit a mixture for every setting in a grid, and keep the best.
 
     A candidate that fails, or whose fit is degenerate, is listed in ``results_`` and never wins.
-    Only the winner's warnings are shown.
+    The winner's warnings are shown. So is one if any candidate failed, and one if a degenerate fit
+    scored better than the winner. All are kept in ``warnings_``.
 
     With more than 20 candidates and ``n_init="auto"``, each is first screened from one start. The
     leaders, and their neighbours in ``n_components``, are then fitted in full. A number as
@@ -49,10 +53,10 @@ class Search(DensityMixin, Wrapper):
         estimator: the `Mixture` whose settings vary. Its ``random_state`` seeds the search.
         grid: the values to try for each setting, or a list of such dicts. A key such as
             ``"component__n_factors"`` reaches inside the component or the algorithm.
-        criterion: ``"bic"``, ``"icl"``, ``"aic"``, or ``"held_out"`` for -2 times the
+        criterion: ``"bic"``, ``"icl"``, ``"aic"``, ``"sabic"``, or ``"held_out"`` for -2 times the
             cross-validated log-likelihood. Lower is better.
         cv: for ``"held_out"``, a number of random folds, a scikit-learn splitter, or a list of
-            (train, test) row numbers.
+            (train, test) row numbers. With ``groups``, a fold holds out whole groups.
         n_jobs: the processes that share the fits; -1 is one for each core. If a Dask client is
             active, its workers do so instead.
 
@@ -89,6 +93,7 @@ class Search(DensityMixin, Wrapper):
         self.cv = cv
         self.n_jobs = n_jobs
 
+    @in_plain_modes
     def fit(
         self,
         X: Any,
@@ -98,6 +103,7 @@ class Search(DensityMixin, Wrapper):
         labels: Any = None,
         constraints: Constraints | None = None,
         groups: Any = None,
+        n_observations: float | None = None,
     ) -> Self:
         """Fit every candidate, as `Mixture.fit` does. If interrupted, keep the best so far and raise again.
 
@@ -109,11 +115,14 @@ class Search(DensityMixin, Wrapper):
         settings = _settings(self.grid)
         candidates = [_candidate(self.estimator, setting) for setting in settings]
         table = as_table(X).resident()
-        weights = inputs.row_weights(sample_weight, table.n_rows)
-        folds = []
+        weights = Given(sample_weight).weights(table.n_rows)
+        given, folds, doubts = Given(weights, labels, constraints, groups, n_observations), [], []
         if self.criterion == "held_out":
-            folds = make_folds(self.cv, table.n_rows, weights, self.estimator.random_state)
-        examiner = Examiner(Given(weights, labels, constraints, groups), folds)
+            folds = make_folds(self.cv, table, given, self.estimator.random_state)
+        else:
+            held = held_back(partial(given.warn_unless_counts, table.n_rows, self.criterion.upper()))
+            doubts = [message for message, _ in held.warnings]
+        examiner = Examiner(given, folds, _weight_covariates(candidates, table))
         standings = Standings(self.criterion, settings)
 
         def examine(entries: dict[int, Entry]) -> None:
@@ -129,26 +138,25 @@ class Search(DensityMixin, Wrapper):
                 examine({index: Entry(candidates[index], screened=False) for index in contenders})
         except KeyboardInterrupt:
             if standings.leader is not None:
-                self._keep(standings, X)
+                self._keep(standings, X, doubts)
                 self.best_.warnings_.append("the search was stopped before its end")
             raise
-        self._keep(standings, X)
+        self._keep(standings, X, doubts)
         return self
 
-    def _keep(self, standings: Standings, X: Any) -> None:
-        results = standings.table()
+    def _keep(self, standings: Standings, X: Any, doubts: list[str]) -> None:
         if standings.leader is None:
-            reasons = results["message"].unique()
-            others = f" (and {len(reasons) - 1} other reason(s))" if len(reasons) > 1 else ""
-            raise ValueError(f"no candidate has a healthy fit: {reasons[0]}{others}")
+            raise ValueError(standings.why_none_won())
         index, outcome = standings.leader
         assert outcome.value.mixture is not None
         self.best_, self.best_params_ = outcome.value.mixture, standings.settings[index]
         self.best_.labels_ = shaped_like(X, self.best_.labels_)
-        self.results_ = results
+        self.results_ = standings.table()
         replay(outcome.warnings)
-        if len(failed := results.loc[results["status"] == "failed", "message"]):
-            warn(f"{len(failed)} of {len(results)} candidates failed (see results_); first: {failed.iloc[0]}")
+        notes = [*doubts, *standings.notes()]
+        self.best_.warnings_ += notes
+        for note in notes:
+            warn(note)
 
     predict = _winners(Mixture.predict)
     predict_proba = _winners(Mixture.predict_proba)
@@ -157,6 +165,12 @@ class Search(DensityMixin, Wrapper):
     bic = _winners(Mixture.bic)
     aic = _winners(Mixture.aic)
     icl = _winners(Mixture.icl)
+    sabic = _winners(Mixture.sabic)
+    entropy = _winners(Mixture.entropy)
+    relative_entropy = _winners(Mixture.relative_entropy)
+    g_squared = _winners(Mixture.g_squared)
+    predict_response = _winners(Mixture.predict_response)
+    reorder = _winners(Mixture.reorder)
     sample = _winners(Mixture.sample)
     impute = _winners(Mixture.impute)
     intervals = _winners(Mixture.intervals)
@@ -173,6 +187,11 @@ def _settings(grid: Any) -> list[dict[str, Any]]:
     return list(ParameterGrid([dict(each) for each in grids]))
 
 
+def _weight_covariates(candidates: list[Mixture], table: Table) -> tuple[Any, ...]:
+    mixings = [each.mixing for each in candidates if isinstance(each.mixing, Mixing)]
+    return tuple({name: None for mixing in mixings for name in mixing.conditions_on(table.names)})
+
+
 def _candidate(estimator: Any, setting: dict[str, Any]) -> Mixture:
     if not isinstance(estimator, Mixture):
         raise TypeError(f"estimator must be a Mixture, not {estimator!r}")
@@ -185,7 +204,7 @@ def _candidate(estimator: Any, setting: dict[str, Any]) -> Mixture:
             if isinstance(holder, Persistent):
                 remedy = f"{type(holder).__name__} has {listing(holder.get_params(deep=False), 20)}"
             raise ValueError(f"the grid's key {key!r} names no setting {name!r}; {remedy}")
-        candidate.set_params(**{key: clone(setting[key], safe=False)})
+        candidate.set_params(**{key: snapshot(setting[key])})
     if candidate.checkpoint is not None:
         raise ValueError("the candidates of a Search cannot share one checkpoint; set checkpoint=None")
     return candidate

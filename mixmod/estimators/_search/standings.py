@@ -6,12 +6,20 @@ import pandas as pd
 from sklearn import config_context
 
 from mixmod._core.data.parallel import Outcome
-from mixmod.estimators._search.candidates import Trial
+from mixmod._core.errors import Advice, Option, listing
+from mixmod.estimators._search.candidates import PENALISED, Discarded, Trial
 
-CRITERIA = ("bic", "icl", "aic", "held_out")
+CRITERIA = (*PENALISED, "held_out")
 
 _STATUSES = ("ok", "degenerate", "failed")
+_TIE = 0.01  # A fit with an empty or a duplicate cluster may be the winner itself, run a little further.
 _LEADERS = 6  # How many of the best must have been fitted in full before a search can end.
+REMEDIES = Advice(
+    "If such a cluster is real, keep it: ",
+    Option("priors", "conjugate"),
+    " steadies one of few rows, a PointMass in a Sum takes a repeated value, and a lower floor= on the "
+    "component admits a narrow one",
+)
 
 
 class Standings:
@@ -23,6 +31,9 @@ class Standings:
         self.leader: tuple[int, Outcome[Trial]] | None = None
         self._lead: tuple[Any, ...] = ()
         self._rows: dict[int, dict[str, Any]] = {}
+        self._discarded: dict[int, Discarded] = {}
+        self._errors: dict[int, str] = {}
+        self._modelled: dict[int, frozenset[Any]] = {}
 
     def enter(self, index: int, outcome: Outcome[Trial]) -> None:
         trial = outcome.value
@@ -33,6 +44,14 @@ class Standings:
             "screened": trial.screened,
             "message": message,
         }
+        self._discarded.pop(index, None)
+        self._errors.pop(index, None)
+        if trial.discarded is not None:
+            self._discarded[index] = trial.discarded
+        if trial.mixture is None:
+            self._errors[index] = trial.error
+        else:
+            self._modelled[index] = frozenset(trial.mixture.component_.columns.names)
         claim = (trial.screened, *self._rank(index))
         if self.leader is not None and self.leader[0] == index:
             self.leader = None
@@ -63,6 +82,52 @@ class Standings:
         rows = [{key: _cell(value) for key, value in self.settings[i].items()} | self._rows[i] for i in order]
         results = pd.DataFrame(rows, index=order, columns=[*keys, "status", *criteria, *facts])
         return results.astype({"n_parameters": "Int64"}).assign(converged=results["converged"].eq(True))
+
+    def why_none_won(self) -> str:
+        """The reason of the best candidate, for a search that has no leader."""
+        order = sorted(self._rows, key=self._rank)
+        reasons = dict.fromkeys(self._errors.get(index) or self._rows[index]["message"] for index in order)
+        others = f" (and {len(reasons) - 1} other reason(s))" if len(reasons) > 1 else ""
+        remedies = (". ", REMEDIES) if order[0] in self._discarded else ()
+        return Advice("no candidate has a healthy fit: ", next(iter(reasons)), others, *remedies)
+
+    def notes(self) -> list[str]:
+        """What the user should know of the candidates that did not win."""
+        notes = [*self._better_but_discarded()]
+        for index in sorted(self._errors)[:1]:
+            count = f"{len(self._errors)} of {len(self._rows)} candidates failed (see results_); first: "
+            notes.append(Advice(count, self._errors[index]))
+        sets = set(self._modelled.values())
+        if len(sets) > 1:
+            disputed = sorted(frozenset.union(*sets) - frozenset.intersection(*sets), key=str)
+            notes.append(
+                f"only some candidates model the column(s) {listing(disputed)}, so their likelihoods cannot "
+                "be compared; search among candidates that model the same columns"
+            )
+        return notes
+
+    def _better_but_discarded(self) -> list[str]:
+        assert self.leader is not None
+        # A degenerate candidate is not cross-validated.
+        name = self.criterion if self.criterion in PENALISED else "bic"
+        bar = min(row[name] for row in self._rows.values() if row["status"] == "ok")
+        scores = {index: self._rows[index][name] - 2 * each.gain for index, each in self._discarded.items()}
+        better = sorted(index for index, score in scores.items() if score < bar - _TIE)
+        if not better:
+            return []
+        # The simplest is the likeliest to be real: extra clusters collapse by chance.
+        simplest = min(better, key=lambda index: self._rows[index]["n_parameters"])
+        setting = ", ".join(f"{key}={_cell(value)}" for key, value in self.settings[simplest].items())
+        return [
+            Advice(
+                f"the search discarded {len(better)} degenerate fit(s) with a better {name.upper()} than "
+                f"{bar:,.2f}, the best of the healthy. The simplest, at {scores[simplest]:,.2f}, has "
+                f"{setting or 'the settings given'}: ",
+                self._discarded[simplest].reason,
+                ". ",
+                REMEDIES,
+            )
+        ]
 
     def _rank(self, index: int) -> tuple[int, float, int]:
         row = self._rows[index]
