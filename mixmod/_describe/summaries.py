@@ -21,7 +21,7 @@ from mixmod._describe.layout import (
 )
 from mixmod.inference.online_em import OnlineEM
 
-CRITERIA = {"bic": "BIC", "icl": "ICL", "aic": "AIC", "held_out": "held-out deviance"}
+CRITERIA = {"bic": "BIC", "icl": "ICL", "aic": "AIC", "sabic": "SABIC", "held_out": "held-out deviance"}
 MOST_QUANTITIES = 30
 MOST_CLUSTERS = 30
 _MOST_NAMES = 12

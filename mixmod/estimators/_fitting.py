@@ -44,14 +44,14 @@ def fit(
     *,
     slack: float = 0.0,
     discards_degenerate: bool = False,
-) -> None:
+) -> Result:
     """`Mixture.fit`. The keywords are those of `Problem`, which a search sets for its candidates."""
     prepared = prepare(mixture, table, given)
     problem = replace(prepared.problem, slack=slack, discards_degenerate=discards_degenerate)
     algorithm = _algorithm(mixture, problem)
     if isinstance(algorithm, Splitting | SEM | SemiSEM | SVI | NUTS):
         given.warn_unless_counts(table.n_rows, type(algorithm).__name__)
-    _solve(mixture, algorithm, prepared._replace(problem=problem), table, given)
+    return _solve(mixture, algorithm, prepared._replace(problem=problem), table, given)
 
 
 @in_plain_modes
@@ -102,7 +102,7 @@ def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
 
 def _solve(
     mixture: MixtureState, algorithm: Algorithm, prepared: Prepared, table: Table, given: Given
-) -> None:
+) -> Result:
     problem, encoding, rows, monitor = prepared
     earlier = _earlier_fit(mixture, prepared)
 
@@ -126,19 +126,20 @@ def _solve(
                 if mixture.checkpoint is not None:
                     mixture.save(mixture.checkpoint)
             raise
+    result.findings += dict.fromkeys(monitor.findings)
     _finish(mixture, algorithm, prepared, result, result.state.expectation, table, given)
     if mixture.checkpoint is not None:
         mixture.save(mixture.checkpoint)
     for finding in result.findings:
         warn(finding.message)
-    was_abandoned = problem.discards_degenerate and mixture.degenerate_
-    if not (result.converged or was_abandoned) and getattr(algorithm, "tol", 0) > 0:
+    if not (result.converged or result.halted) and getattr(algorithm, "tol", 0) > 0:
         message = Advice(
             f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise ",
             Option("max_iter", words="max_iter"),
         )
         mixture.warnings_.append(message)
         warn(message, ConvergenceWarning)
+    return result
 
 
 def _resume(algorithm: Algorithm, problem: Problem, model: Model) -> Result:
