@@ -18,6 +18,7 @@ from mixmod._core.data.blocks import RowFacts
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.engine.assignment import FitFailure, assign_rows, probabilities, solve_links
 from mixmod._core.engine.e_step import BlockStep, Expectation, block_gradient
+from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.monitor import Monitor
 from mixmod._core.engine.observations import Observations
 from mixmod._core.engine.responsibilities import Rule, one_hot
@@ -151,7 +152,14 @@ class Problem:
         divider = Divider(init, self._plan.count, self.rng, known)
         found = self.component.partitions(batch, self.n_components, divider)[: self._plan.count]
         found = found if known is None else [np.where(known >= 0, known, each) for each in found]
-        return [self._started(batch, self._rows.unanimous(partition)) for partition in found]
+        failures, models = Failures(), []
+        for partition in found:
+            with failures.tolerated():
+                models.append(self._started(batch, self._rows.unanimous(partition)))
+        if found and not models:
+            failures.raise_first()
+        self._monitor.findings += failures.findings()
+        return models
 
     def start_from(self, partition: np.ndarray) -> Model:
         """The model of a partition of `sample_batch`: (n,) clusters, with -1 for a row to leave out."""
