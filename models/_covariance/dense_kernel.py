@@ -1,163 +1,96 @@
-"""Distances and moments for full covariances."""
+"""Distances and moments for full covariances, in plain PyTorch."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mixmod._core.contract.batch import Batch
 from mixmod.models._covariance.moments import Moments
-from mixmod.models._covariance.own_deviations import OwnDeviations
-from mixmod.models._covariance.structure import MAGNIFICATION, Distances
+from mixmod.models._covariance.patterns import Gaps, gaps_of, invert, per_row
+from mixmod.models._covariance.structure import Distances
 
-_STRIP = 28  # Narrower strips skip more of a triangle's zeros, but multiply less efficiently.
-_WORTH_SKIPPING = 2**14  # In a block of fewer cells, picking each cluster's rows costs more than it saves.
-_MOST_TO_PICK = 0.85  # So it does for a cluster that has a part in more than this share of the rows.
+_LOG_2PI = math.log(2 * math.pi)
 
 
 class DenseKernel:
-    """K clusters with means (K, d) and covariances (K, d, d), factorised once for a pass.
+    """K clusters with means (K, d) and covariances (K, d, d), factorised once for a pass."""
 
-    With few columns a distance is linear in the rows' quadratic features, so one matrix product
-    scores every cluster and another gives every moment. With many, all clusters share one whitening
-    product. Both expand about the ``centre``, so missing cells, or a tight cluster far from it, call
-    for each cluster's own deviations instead.
-    """
-
-    def __init__(self, means: Tensor, covariances: Tensor, centre: Tensor) -> None:
-        self.means, self.covariances, self.centre = means, covariances, centre
-        self.origin = centre.expand_as(means)
-        n_components, d = means.shape
+    def __init__(self, means: Tensor, covariances: Tensor, centre: Tensor | None = None) -> None:
+        self.means, d = means, means.shape[1]
         roots = torch.linalg.cholesky(covariances)
         identity = torch.eye(d, dtype=roots.dtype, device=roots.device)
+        #: (K, d, d) upper triangular: a deviation times this has the identity as its covariance.
         self.whitening = torch.linalg.solve_triangular(roots, identity, upper=False).mT
-        self.log_volume = roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True) * 2 + d * math.log(
-            2 * math.pi
-        )
-        self.has_few_columns = d <= min(4 + 3 * n_components, 40)
+        self.log_volume = roots.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True) * 2 + d * _LOG_2PI
 
     @cached_property
     def precisions(self) -> Tensor:
         return self.whitening @ self.whitening.mT
 
-    @cached_property
-    def lifted(self) -> Tensor:
-        """(K, 1 + d, d): the whitening of y = [1, x - centre]."""
-        return torch.cat([(self.centre - self.means)[:, None] @ self.whitening, self.whitening], 1)
-
-    @cached_property
-    def strips(self) -> list[Tensor]:
-        """`lifted` in strips of columns, each as (K·columns, rows), without the zeros below each."""
-        d = len(self.centre)
-        width = -(-d // -(-d // _STRIP))
-        strips = (self.lifted[:, : 1 + first + width, first : first + width] for first in range(0, d, width))
-        return [strip.mT.flatten(0, 1).contiguous() for strip in strips]
-
-    @cached_property
-    def magnification(self) -> float:
-        """How much larger than a distance its terms are, when it is expanded about the centre."""
-        extent = (self.means - self.centre).abs() + self.covariances.diagonal(dim1=1, dim2=2).sqrt()
-        return float((extent[:, None] @ self.whitening.abs()).detach().square().sum(2).max())
-
-    @cached_property
-    def quadratic(self) -> "_Quadratic":
-        return _Quadratic(self)
-
     def __call__(self, batch: Batch) -> Distances:
-        # Features are cached and written in place, which would lose a gradient in the values.
-        is_plain = batch.missing is None and not batch.values.requires_grad
-        if is_plain and self.magnification < MAGNIFICATION[batch.dtype]:
-            return self.quadratic(batch) if self.has_few_columns else _Lifted(self, batch).distances()
-        return OwnDeviations(self, batch).distances()
-
-    def expanded(self, batch: Batch, squared: Tensor, sums_of: Callable[[Tensor], Tensor]) -> Distances:
-        """The result for complete rows. ``sums_of`` takes weights (K, n) to each cluster's sum of yyᵀ."""
-
-        def moments(counted: Tensor, weighted: Tensor, second_order: bool) -> Moments:
-            sums = sums_of(weighted).double()
-            weight = sums[:, 0, 0]
-            count = weight if weighted is counted else counted.sum(1, dtype=torch.float64)
-            return Moments(
-                self.origin, count, weight, sums[:, 0, 1:], sums[:, 1:, 1:] if second_order else None
-            )
-
-        def filled() -> Tensor:
-            return batch.values.expand(len(self.means), -1, -1)
-
-        return Distances(squared, self.log_volume.to(batch.dtype), moments, filled)
+        block = _Block(self, batch)
+        squared = (self.whitening.mT @ block.deviations).square().sum(1)
+        return Distances(squared, block.log_volume, block.moments, block.filled)
 
 
-@lru_cache(maxsize=16)
-def _triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """For a symmetric matrix kept as its upper triangle: the kept entries' flat positions, how often
-    each stands in the matrix, and where each entry of the matrix is kept."""
-    rows, columns = torch.triu_indices(size, size, device=device)
-    places = torch.empty(size, size, dtype=torch.long, device=device)
-    places[rows, columns] = places[columns, rows] = torch.arange(len(rows), device=device)
-    return rows * size + columns, 2.0 - (rows == columns).double(), places
+class _Block:
+    """One batch as each cluster's deviations from its mean, (K, d, n).
 
-
-class _Quadratic:
-    """The expanded form. A row's features are the upper triangle of yyᵀ, where y = [1, x - centre]."""
-
-    def __init__(self, kernel: DenseKernel) -> None:
-        self.kernel = kernel
-        kept, repeats, self.places = _triangle(kernel.lifted.shape[1], kernel.lifted.device)
-        self.coefficients = (kernel.lifted @ kernel.lifted.mT).flatten(1)[:, kept] * repeats
-
-    def _features(self, batch: Batch) -> Tensor:
-        d = len(self.kernel.centre)
-        features = batch.values.new_empty(self.coefficients.shape[1], len(batch), dtype=batch.dtype)
-        features[0] = 1
-        linear = torch.sub(batch.values.T, self.kernel.centre[:, None], out=features[1 : d + 1])
-        first = d + 1
-        for column in range(d):
-            torch.mul(linear[column:], linear[column], out=features[first : first + d - column])
-            first += d - column
-        return features
-
-    def __call__(self, batch: Batch) -> Distances:
-        features = batch.cached("quadratic", lambda: self._features(batch))
-        squared = self.coefficients.to(batch.dtype) @ features
-        return self.kernel.expanded(batch, squared, lambda weighted: (weighted @ features.T)[:, self.places])
-
-
-class _Lifted:
-    """Many columns: one batch as rows y = [1, x - centre], which all clusters whiten together."""
+    A row's distance over its observed cells equals the full distance of the row with its missing
+    cells at their conditional mean. With P the precision, their conditional covariance is (Pᴹᴹ)⁻¹,
+    so only matrices as large as the gaps are inverted, once for each pattern.
+    """
 
     def __init__(self, kernel: DenseKernel, batch: Batch) -> None:
         self.kernel, self.batch = kernel, batch
-        self.rows = batch.cached(
-            "lifted", lambda: pad(batch.values - kernel.centre, (1, 0), value=1.0).to(batch.dtype)
-        )
+        self.log_volume = kernel.log_volume
+        self.gaps = None if batch.missing is None else gaps_of(batch)
+        #: For each gap, the (K, m, m, patterns) conditional covariances.
+        self.conditionals: list[Tensor] = []
+        deviations = batch.values.T.contiguous() - kernel.means[:, :, None]
+        self.deviations = deviations if self.gaps is None else self._fill(deviations, self.gaps)
 
-    def distances(self) -> Distances:
-        kernel, rows = self.kernel, self.rows
-        squared = rows.new_zeros(len(kernel.means), len(rows))
-        for strip in kernel.strips:
-            whitened = strip.to(rows.dtype) @ rows.T[: strip.shape[1]]
-            squared += whitened.square_().unflatten(0, (len(squared), -1)).sum(1)
-        return kernel.expanded(self.batch, squared, self._sums)
+    def _fill(self, deviations: Tensor, gaps: Gaps) -> Tensor:
+        """Put the missing cells at their conditional means, and take them out of the volume."""
+        precisions, (n_components, d) = self.kernel.precisions, self.kernel.means.shape
+        cells = gaps.cells.expand(n_components, -1)
+        flat = deviations.flatten(1).scatter(1, cells, 0.0)
+        pulls = (precisions @ flat.view_as(deviations)).flatten(1).gather(1, cells)
+        self.log_volume = self.log_volume.repeat(1, len(self.batch))
+        fills, sizes = [], [len(gap.columns) * len(gap.rows) for gap in gaps.gaps]
+        for gap, flat_pull in zip(gaps.gaps, pulls.split(sizes, 1), strict=True):
+            m, n_patterns = gap.columns.shape
+            blocks = per_row(precisions.flatten(1), gap.entries(d)).view(n_components, m, m, n_patterns)
+            conditional, log_determinants = invert(blocks)
+            pull = flat_pull.view(n_components, m, -1)
+            if n_patterns == 1:
+                fill = conditional[..., 0] @ pull
+            else:
+                fill = (gap.for_rows(conditional) * pull[:, None]).sum(2)
+            fills.append(-fill.flatten(1))
+            self.conditionals.append(conditional)
+            self.log_volume.index_add_(1, gap.rows, gap.for_rows(log_determinants - m * _LOG_2PI))
+        return flat.scatter(1, cells, torch.cat(fills, 1)).view_as(deviations)
 
-    def _sums(self, weighted: Tensor) -> Tensor:
-        if self.rows.numel() < _WORTH_SKIPPING:
-            return (self.rows * weighted[:, :, None]).mT @ self.rows
-        return torch.stack([_gram(self._scaled(roots)) for roots in weighted.sqrt()])
+    def filled(self) -> Tensor:
+        values = self.batch.values
+        return torch.where(values.isnan(), self.deviations.mT + self.kernel.means[:, None], values)
 
-    def _scaled(self, factors: Tensor) -> Tensor:
-        """The rows times their factors, perhaps without those whose factor is zero."""
-        members = factors.nonzero()[:, 0]
-        if len(members) > _MOST_TO_PICK * len(factors):
-            return self.rows * factors[:, None]
-        return self.rows.index_select(0, members).mul_(factors[members, None])
+    def moments(self, counted: Tensor, weighted: Tensor, second_order: bool) -> Moments:
+        counted, weighted = counted.double(), weighted.double()
+        scaled = self.deviations * weighted[:, None]
+        second = scaled @ self.deviations.mT if second_order else None
+        if second is not None and self.gaps is not None:
+            self._add_conditional_covariances(second, counted, self.gaps)
+        return Moments(self.kernel.means, counted.sum(1), weighted.sum(1), scaled.sum(2), second)
 
-
-def _gram(rows: Tensor) -> Tensor:
-    """``rows.T @ rows``. NumPy computes only one triangle, but on one thread, so it wins against two."""
-    if not rows.is_cpu or rows.requires_grad or torch.get_num_threads() > 2:
-        return rows.T @ rows
-    values = rows.numpy()
-    return torch.from_numpy(values.T @ values)
+    def _add_conditional_covariances(self, second: Tensor, counted: Tensor, gaps: Gaps) -> None:
+        """Filling in means alone would shrink the variances."""
+        n_components, d = self.kernel.means.shape
+        for gap, conditional in zip(gaps.gaps, self.conditionals, strict=True):
+            counts = counted.new_zeros(n_components, gap.columns.shape[1])
+            counts.scatter_add_(1, gap.index.expand(n_components, -1), per_row(counted, gap.rows))
+            weighted = (conditional * counts[:, None, None]).flatten(1)
+            second.view(n_components, -1).scatter_add_(1, gap.entries(d).expand(n_components, -1), weighted)

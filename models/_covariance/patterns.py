@@ -24,15 +24,19 @@ class Patterns:
         return self.missing.nbytes + self.index.nbytes
 
 
+def pattern_keys(missing: np.ndarray) -> np.ndarray:
+    """From (n, d) booleans to (n,) keys that can be sorted, and are equal where the rows are."""
+    packed = np.ascontiguousarray(np.packbits(missing, axis=1))
+    if packed.shape[1] <= 8:  # Integers sort much faster than strings of bytes.
+        return np.pad(packed, ((0, 0), (0, 8 - packed.shape[1]))).view(np.uint64)[:, 0]
+    return packed.view(f"V{packed.shape[1]}")[:, 0]
+
+
 def patterns_of(batch: Batch) -> Patterns:
     def find() -> Patterns:
         assert batch.missing is not None
-        packed = np.ascontiguousarray(np.packbits(batch.missing.cpu().numpy(), axis=1))
-        if packed.shape[1] <= 8:  # Integers sort much faster than strings of bytes.
-            keys = np.pad(packed, ((0, 0), (0, 8 - packed.shape[1]))).view(np.uint64)
-        else:
-            keys = packed.view(f"V{packed.shape[1]}")
-        _, first, index = np.unique(keys[:, 0], return_index=True, return_inverse=True)
+        keys = pattern_keys(batch.missing.cpu().numpy())
+        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
         device = batch.values.device
         return Patterns(
             batch.missing[torch.as_tensor(first, device=device)], torch.as_tensor(index, device=device)
@@ -105,7 +109,8 @@ def invert(matrices: Tensor) -> tuple[Tensor, Tensor]:
     size = matrices.shape[1]
     if size > _SWEPT or len(matrices) * matrices.shape[3] < 16 * size:
         roots = torch.linalg.cholesky(matrices.permute(0, 3, 1, 2))
-        inverse_roots = torch.linalg.solve_triangular(roots, torch.eye(size).to(roots), upper=False)
+        identity = torch.eye(size, dtype=roots.dtype, device=roots.device)
+        inverse_roots = torch.linalg.solve_triangular(roots, identity, upper=False)
         inverses = inverse_roots.mT @ inverse_roots
         return inverses.permute(0, 2, 3, 1), 2 * roots.diagonal(dim1=2, dim2=3).log().sum(2)
     # Sweeping every pivot in turn leaves the negated inverse (Goodnight 1979).

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
@@ -86,6 +86,45 @@ def map_blocks(task: Callable[[Item], T], blocks: Iterable[Item], n_blocks: int)
             future.cancel()
 
 
+#: The threads that are inside `share`, for any caller.
+_sharing: set[int] = set()
+
+
+def share(task: Callable[[Item], T], pieces: Sequence[Item]) -> list[T]:
+    """``map``, for a task that runs without Python's lock. Idle cores help the caller's thread.
+
+    A thread of `map_blocks`, or of a process that joblib or Dask has held to one core, gets no help. Nor
+    does one of several callers, such as Dask's own threads, once together they fill the cores.
+    """
+    n_threads = min(torch.get_num_threads(), _MOST_THREADS)
+    if n_threads == 1 or not torch.backends.openmp.is_available():
+        return [task(piece) for piece in pieces]
+    waiting, results = deque(enumerate(pieces)), {}
+
+    def work(is_helper: bool) -> None:
+        _sharing.add(threading.get_ident())
+        try:
+            while not is_helper or len(_sharing) <= n_threads:
+                try:
+                    position, piece = waiting.popleft()
+                except IndexError:
+                    break
+                results[position] = task(piece)
+        finally:
+            _sharing.discard(threading.get_ident())
+
+    pool = _workers(torch.get_num_threads())
+    helpers = [pool.submit(work, True) for _ in range(min(n_threads - len(_sharing), len(pieces)) - 1)]
+    try:
+        work(False)
+    finally:
+        waiting.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+    for helper in started:
+        helper.result()
+    return [results[position] for position in range(len(pieces))]
+
+
 @cache
 def _workers(n_threads: int) -> ThreadPoolExecutor:
     """Threads in each of which PyTorch is serial."""
@@ -106,3 +145,4 @@ def _workers(n_threads: int) -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # Threads do not survive a fork.
     os.register_at_fork(after_in_child=_workers.cache_clear)
+    os.register_at_fork(after_in_child=_sharing.clear)

@@ -1,0 +1,140 @@
+"""The steps that all compiled passes share.
+
+Distances are found a *tile* at a time: `TILE` rows, transposed so that each column is one pack. Moments are
+summed over the rows as they lie, a pack of columns at a time, so a cluster can skip those it has no part in.
+The loops allocate nothing: their callers bring the room that they work in.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from mixmod._core.compiling import compiled
+from mixmod.models._compiled.packs import LANES, TILE, add_to, at, load, spread, store, transpose
+
+#: The columns that a loop over rows takes at a time.
+STRIP = 2 * LANES
+
+# Without reference counts, passing an array costs nothing and there is less to compile.
+#: A function that Python calls.
+loop = compiled(_nrt=False, no_cfunc_wrapper=True)
+#: One that only other compiled functions call.
+step = compiled(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, cache=False, forceinline=True)
+
+
+def as_array(values: Tensor) -> np.ndarray:
+    """Contiguous float64, the one kind of array that the loops are compiled for."""
+    return np.require(values.detach().numpy(), np.float64, ["C", "W", "A"])
+
+
+def padded(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def room(*shape: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, so that no pack in it straddles two."""
+    size = math.prod(shape)
+    flat = make(size + 7)
+    skip = -flat.ctypes.data % 64 // 8
+    return flat[skip : skip + size].reshape(shape)
+
+
+def widened(array: np.ndarray, width: int) -> np.ndarray:
+    """A copy with zeros added to its last axis."""
+    wide = room(*array.shape[:-1], width)
+    wide[..., : array.shape[-1]] = array
+    return wide
+
+
+def in_fours(matrices: np.ndarray) -> np.ndarray:
+    """From (K, d, a) to (K, a / 4, d, 4): the order in which `four_products` reads them."""
+    n_components, d, size = matrices.shape
+    return widened(matrices, padded(size, 4)).reshape(n_components, d, -1, 4).transpose(0, 2, 1, 3).copy()
+
+
+@step
+def fill_tile(values: np.ndarray, first: int, tile: np.ndarray) -> None:
+    """Transpose the rows from ``first`` into ``tile`` (d, TILE). Any lanes left over keep what they hold."""
+    n, d = values.shape
+    last = min(first + TILE, n)
+    squared_off = first if d < LANES else last - (last - first) % LANES
+    for i in range(first, squared_off, LANES):
+        for j in range(0, d, LANES):
+            transpose(values, (i, min(j, d - LANES)), tile)
+    for j in range(d):
+        for i in range(squared_off, last):
+            tile[j, np.uintp(i - first)] = at(values, (i, j))
+
+
+@step
+def four_products(table: np.ndarray, tile: np.ndarray, d: int) -> tuple[Any, Any, Any, Any]:
+    """The first d columns of a tile, times each of the four columns of ``table`` (d, 4)."""
+    first = second = third = fourth = spread(0.0, TILE)
+    for j in range(d):
+        column = load(tile, (j, 0), TILE)
+        first += column * at(table, (j, 0))
+        second += column * at(table, (j, 1))
+        third += column * at(table, (j, 2))
+        fourth += column * at(table, (j, 3))
+    return first, second, third, fourth
+
+
+@step
+def multiply(tables: np.ndarray, tile: np.ndarray, out: np.ndarray) -> None:
+    """``out`` (a, TILE) is a tile times one matrix of `in_fours`."""
+    for block in range(len(tables)):
+        first, second, third, fourth = four_products(tables[block], tile, len(tile))
+        store(out, (4 * block, 0), first)
+        store(out, (4 * block + 1, 0), second)
+        store(out, (4 * block + 2, 0), third)
+        store(out, (4 * block + 3, 0), fourth)
+
+
+@step
+def find_members(counted: np.ndarray, first: int, last: int, members: np.ndarray) -> int:
+    """List the rows from ``first`` to ``last`` that count for anything, and say how many they are."""
+    count = np.uintp(0)
+    for i in range(first, last):
+        members[count] = i
+        count += np.uintp(at(counted, (i,)) != 0)
+    return np.intp(count)  # type: ignore[return-value]
+
+
+def _adder(width: int) -> Any:
+    @step
+    def add(out: np.ndarray, left: np.ndarray, right: np.ndarray, count: int, a: int, j: int) -> None:
+        first = second = third = fourth = spread(0.0, width)
+        for row in range(count):
+            cells = load(right, (row, j), width)
+            first += cells * at(left, (row, a))
+            second += cells * at(left, (row, a + 1))
+            third += cells * at(left, (row, a + 2))
+            fourth += cells * at(left, (row, a + 3))
+        add_to(out, (a, j), first)
+        add_to(out, (a + 1, j), second)
+        add_to(out, (a + 2, j), third)
+        add_to(out, (a + 3, j), fourth)
+
+    return add
+
+
+_add_strip, _add_lanes = _adder(STRIP), _adder(LANES)
+
+
+@step
+def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, count: int, upper: bool) -> None:
+    """Add leftᵀ·right over the first ``count`` rows to ``out``, or if ``upper`` at least that triangle.
+
+    ``out`` has a multiple of four rows, and of `LANES` columns.
+    """
+    height, width = out.shape
+    for a in range(0, height, 4):
+        j = a - a % LANES if upper else 0
+        while j + STRIP <= width:
+            _add_strip(out, left, right, count, a, j)
+            j += STRIP
+        if j < width:
+            _add_lanes(out, left, right, count, a, j)
