@@ -16,6 +16,7 @@ from mixmod._core.contract.component import Ability, Component, Finding
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics, add
 from mixmod._core.data.blocks import block_size_for
+from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.eigen import structure_of
 from mixmod.models._covariance.factors import Factors
 from mixmod.models._covariance.moments import TINY
@@ -89,12 +90,12 @@ class Elliptical(Component):
             **self._structure.start(deviations, counts, unseen),
         }
         for _ in range(self._structure.settling_steps):
-            parameters = self._settled(parameters, batch, weights.T.to(batch.dtype))
+            parameters = self._settled(parameters, batch, weights.T)
         return parameters
 
     def _settled(self, parameters: Parameters, batch: Batch, counted: Tensor) -> Parameters:
         """One Gaussian M-step under fixed (K, n) weights. A start's rows may be many blocks' worth."""
-        kernel, size = self._structure.kernel(parameters), block_size_for(self.row_width(len(counted)))
+        kernel, size = Kernel(self._structure, parameters), block_size_for(self.row_width(len(counted)))
         blocks = [batch] if len(batch) <= size else map(batch.take, torch.arange(len(batch)).split(size))
         pairs = zip(blocks, counted.split(size, 1), strict=True)
         statistics = reduce(add, (self._moments(kernel(block), own, own) for block, own in pairs))

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Scores
+from mixmod._core.contract.shortcuts import FusedPass
 from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.structure import Covariance
 from mixmod.models._elliptical import Elliptical
 
@@ -32,18 +34,23 @@ class Gaussian(Elliptical):
         self.covariance = covariance
 
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        kernel = self._structure.kernel(parameters)
+        kernel = Kernel(self._structure, parameters)
 
         def score(batch: Batch) -> Scores:
             distances = kernel(batch)
 
             def statistics(weights: Tensor) -> Statistics:
-                counted = weights.T.to(batch.dtype)
+                counted = weights.T.double()
                 return self._moments(distances, counted, counted)
 
             return Scores(torch.add(-0.5 * distances.log_volume, distances.squared, alpha=-0.5).T, statistics)
 
         return score
+
+    def fused_pass(self, parameters: Parameters) -> FusedPass | None:
+        if type(self).scorer is not Gaussian.scorer:  # A subclass has its own density.
+            return None
+        return Kernel(self._structure, parameters).fused_pass(self._updates != "means")
 
     def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
         return torch.special.ndtr(self._standardised(parameters, x))

@@ -12,8 +12,12 @@ from torch.distributions import constraints
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Scores
+from mixmod._core.contract.shortcuts import FusedPass
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import check_number
+from mixmod.models._compiled.form import Tails
+from mixmod.models._compiled.kernel import Kernel
+from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.structure import Covariance
 from mixmod.models._elliptical import Elliptical
 
@@ -59,38 +63,46 @@ class StudentT(Elliptical):
         df = _FIRST_DF if isinstance(self.df, str) else self.df
         return {**super().start(batch, weights), "df": weights.new_full(weights.shape[1:], df)}
 
+    def _tails(self, parameters: Parameters) -> Tails:
+        df = parameters["df"][:, None]
+        half_sizes = torch.arange(len(self.columns) + 1, dtype=df.dtype, device=df.device) / 2
+        constants = (df / 2 + half_sizes).lgamma() - (df / 2).lgamma() - half_sizes * (df / 2).log()
+
+        def for_df(moments: Moments, rows: Tensor, log_stretch: Tensor) -> Statistics:
+            if not isinstance(self.df, str):
+                return {}
+            log_precision = (rows * (2 * half_sizes / df).log1p()).sum(1) - log_stretch
+            return {"rows": rows, "unevenness": moments.weight - log_precision - moments.count}
+
+        return Tails(parameters["df"], constants, for_df)
+
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        kernel = self._structure.kernel(parameters)
-        d, exact_df = len(self.columns), parameters["df"][:, None]
-        half_sizes = torch.arange(d + 1).to(exact_df) / 2
-        # (K, d + 1): the normalising constant for each number of observed cells.
-        constants = (
-            (exact_df / 2 + half_sizes).lgamma() - (exact_df / 2).lgamma() - half_sizes * (exact_df / 2).log()
-        )
+        kernel, tails = Kernel(self._structure, parameters), self._tails(parameters)
+        df = tails.df[:, None]
 
         def score(batch: Batch) -> Scores:
-            distances, sizes, df = kernel(batch), _observed_counts(batch), exact_df.to(batch.dtype)
+            distances, sizes = kernel(batch), _observed_counts(batch)
             ratio = distances.squared / df
             log_stretch = ratio.log1p()
-            peak = constants[:, sizes].to(batch.dtype) - distances.log_volume / 2
+            peak = tails.constants[:, sizes] - distances.log_volume / 2
             log_density = torch.addcmul(peak, df + sizes, log_stretch, value=-0.5)
 
             def statistics(weights: Tensor) -> Statistics:
-                counted, ceiling = weights.T.to(batch.dtype), 1 + sizes / df
-                weighted = (ceiling / ratio.add(1)).mul_(counted)
-                found = self._moments(distances, counted, weighted)
-                if isinstance(self.df, str):
-                    moments = found["moments"]
-                    rows = moments.count[:, None] if batch.missing is None else counted.double()
-                    found["rows"] = rows = torch.zeros_like(constants).index_add_(1, sizes, rows)
-                    log_precision = (rows * (2 * half_sizes / exact_df).log1p()).sum(1)
-                    log_precision -= (counted * log_stretch).sum(1, dtype=torch.float64)
-                    found["unevenness"] = moments.weight - log_precision - moments.count
-                return found
+                counted = weights.T.double()
+                found = self._moments(distances, counted, counted * (1 + sizes / df) / (1 + ratio))
+                rows = found["moments"].count[:, None] if batch.missing is None else counted
+                rows = torch.zeros_like(tails.constants).index_add_(1, sizes, rows)
+                return found | tails.statistics(found["moments"], rows, (counted * log_stretch).sum(1))
 
             return Scores(log_density.T, statistics)
 
         return score
+
+    def fused_pass(self, parameters: Parameters) -> FusedPass | None:
+        if type(self).scorer is not StudentT.scorer:  # A subclass has its own density.
+            return None
+        kernel = Kernel(self._structure, parameters)
+        return kernel.fused_pass(self._updates != "means", self._tails(parameters))
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         parameters = super().maximise(statistics, previous)
@@ -113,7 +125,7 @@ class StudentT(Elliptical):
     ) -> Tensor:
         shape = rate = parameters["df"][labels] / 2
         if given is not None:
-            squared = self._structure.kernel(parameters)(given).squared
+            squared = Kernel(self._structure, parameters)(given).squared
             shape = shape + _observed_counts(given) / 2
             rate = rate + squared.gather(0, labels[None])[0] / 2
         precisions = torch.as_tensor(rng.standard_gamma(shape.cpu().numpy())).to(rate) / rate

@@ -102,9 +102,9 @@ class Blocks(Structure):
 
     def __init__(self, columns: Columns, positions: list[list[int]], parts: list[Structure]) -> None:
         super().__init__(columns)
-        self._positions, self.parts, self.settling_steps = positions, parts, parts[0].settling_steps
+        self.positions, self.parts, self.settling_steps = positions, parts, parts[0].settling_steps
         #: (d,) puts the groups' columns, set side by side, back in their own order.
-        self._order = torch.as_tensor(np.concatenate(positions).argsort(), device=columns.mean.device)
+        self.order = torch.as_tensor(np.concatenate(positions).argsort(), device=columns.mean.device)
 
     def each(self, parameters: Parameters) -> Iterator[tuple[Structure, Parameters]]:
         """Each group's structure, and its parameters under the names that it knows."""
@@ -113,7 +113,7 @@ class Blocks(Structure):
             name, _, number = key.rpartition("_")
             if number.isdigit():
                 shares[int(number)][name] = value
-        for part, share, positions in zip(self.parts, shares, self._positions, strict=True):
+        for part, share, positions in zip(self.parts, shares, self.positions, strict=True):
             yield part, {"means": parameters["means"][:, positions], **share}
 
     def label(self) -> str:
@@ -139,12 +139,12 @@ class Blocks(Structure):
 
         def distances(batch: Batch) -> Distances:
             parts = [
-                kernel(batch.select(group)) for kernel, group in zip(kernels, self._positions, strict=True)
+                kernel(batch.select(group)) for kernel, group in zip(kernels, self.positions, strict=True)
             ]
 
             def moments(counted: Tensor, weighted: Tensor, second_order: bool) -> Moments:
                 found = [part.moments(counted, weighted, second_order) for part in parts]
-                return cast(Moments, BlockMoments(found, self._order))
+                return cast(Moments, BlockMoments(found, self.order))
 
             return Distances(
                 sum((part.squared for part in parts[1:]), parts[0].squared),
@@ -156,12 +156,12 @@ class Blocks(Structure):
         return distances
 
     def _side_by_side(self, parts: Iterable[Tensor]) -> Tensor:
-        return torch.cat(list(parts), -1)[..., self._order]
+        return torch.cat(list(parts), -1)[..., self.order]
 
     def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         return _numbered(
             part.start([rows[:, group] for rows in deviations], counts, unseen[:, group])
-            for part, group in zip(self.parts, self._positions, strict=True)
+            for part, group in zip(self.parts, self.positions, strict=True)
         )
 
     def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
@@ -180,7 +180,7 @@ class Blocks(Structure):
 
     def matrices(self, parameters: Parameters) -> Tensor:
         blocks = zip(*(part.matrices(share) for part, share in self.each(parameters)), strict=True)
-        return torch.stack([torch.block_diag(*own)[self._order][:, self._order] for own in blocks])
+        return torch.stack([torch.block_diag(*own)[self.order][:, self.order] for own in blocks])
 
     def deviates(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
         return self._side_by_side(part.deviates(share, labels, rng) for part, share in self.each(parameters))

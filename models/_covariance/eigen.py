@@ -53,7 +53,7 @@ class Diagonal(Structure):
         return row_width(4 * (d + n_components), n_components, d)
 
     def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
-        return LowRankKernel(parameters["means"], parameters["variances"], None, self.columns.mean)
+        return LowRankKernel(parameters["means"], parameters["variances"], None)
 
     def _fit(self, spreads: Tensor, counts: Tensor, previous: Tensor | None) -> Parameters:
         return {"variances": fit_variances(self.name[:2], spreads, counts, self.floor, previous)}
@@ -122,7 +122,7 @@ class Dense(Structure):
         return n_components * (d + int(missing**2) // 4)
 
     def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
-        return DenseKernel(parameters["means"], parameters["covariances"], self.columns.mean)
+        return DenseKernel(parameters["means"], parameters["covariances"])
 
     def _fit(self, scatters: Tensor, counts: Tensor, previous: Parameters) -> Parameters:
         """The likeliest covariances given each cluster's scatter (K, d, d) and count (K,)."""

@@ -93,9 +93,7 @@ class LowRank(Structure):
         return row_width(2 * d + n_components * (self.rank + 1) ** 2, n_components, d)
 
     def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
-        return LowRankKernel(
-            parameters["means"], parameters["noise"], parameters["loadings"], self.columns.mean
-        )
+        return LowRankKernel(parameters["means"], parameters["noise"], parameters["loadings"])
 
     def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         shares = counts / counts.sum()

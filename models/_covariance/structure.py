@@ -18,9 +18,6 @@ from mixmod.models._covariance.moments import Moments
 #: The least variance, as a share of the square of a column's scale.
 FLOOR = 1e-8
 
-#: By how much a kernel's expanded form may magnify rounding before its stable form takes over.
-MAGNIFICATION = {torch.float64: 1e6, torch.float32: 2e3}
-
 
 class Distances(NamedTuple):
     """A block under fixed means and covariances. Clusters come first, as the kernels compute them.

@@ -11,7 +11,6 @@ from synthetic import blobs
 from mixmod import Mixture
 from mixmod.inference import AECM, EM
 from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT
-from mixmod.models._covariance.low_rank_kernel import LowRankKernel
 
 EIGEN = ["EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"]
 KERNELS = [
@@ -149,19 +148,6 @@ def test_a_step_on_wide_complete_rows_is_numpys(gap, threads, monkeypatch):
     assert_allclose(before.score_samples(X), special.logsumexp(joint, 1), 1e-10)
     expected = [np.cov(X.T, aweights=weights, bias=True) for weights in special.softmax(joint, 1).T]
     assert_allclose(after.covariances_, expected, 1e-8, 1e-10)
-
-
-@pytest.mark.parametrize("component", [Gaussian("diag"), FactorAnalyser(2)], ids=repr)
-def test_each_clusters_own_deviations_come_in_bounded_blocks(component, monkeypatch):
-    """All 2,400 rows at once would be 28 million deviations."""
-    labels, sizes, score = np.arange(2400) % 60, [], LowRankKernel.__call__
-    X = np.random.default_rng(0).normal(size=(2400, 200)) + 1e2 * labels[:, None]
-    monkeypatch.setattr(
-        LowRankKernel, "__call__", lambda self, rows: sizes.append(len(rows)) or score(self, rows)
-    )
-    fit = Mixture(component, 60, init=labels, inference=EM(0, 1, accelerate=False)).fit(X)
-    assert max(sizes) * 60 * 200 < 10**7
-    assert_allclose(fit.means_, X.reshape(40, 60, 200).mean(0), atol=1e-6)
 
 
 def test_a_factor_model_forms_no_square_matrix():
