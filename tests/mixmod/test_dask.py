@@ -2,6 +2,7 @@
 
 import contextvars
 import gc
+import os
 
 import numpy as np
 import pandas as pd
@@ -119,6 +120,20 @@ def test_lazy_results_outlive_the_persisted_input(client):
     gc.collect()
     client.submit(int).result()
     assert_array_equal(lazy, local.predict(X, labels=marks))
+
+
+@pytest.mark.timeout(60)
+def test_no_worker_pickles_a_model_that_a_task_may_be_changing(client):
+    """A failure there does not raise: it leaves the worker that asked for the model waiting for ever."""
+    home = os.getpid()
+
+    class Homely(Gaussian):
+        def __getstate__(self):
+            assert os.getpid() == home
+            return dict(vars(self))
+
+    local = Mixture(Homely(), 3, init=TRUTH, inference=EM(0, 1)).fit(X)
+    assert_array_equal(local.predict(da.from_array(X, (1000, -1)).persist()), local.labels_)
 
 
 def test_a_cube_keeps_its_grid(client):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.array
 import numpy as np
@@ -36,6 +37,15 @@ class Part:
 def opaque(value: Any) -> Any:
     """One node of the graph, which Dask sends once to each worker and does not look into."""
     return dask.delayed(value, traverse=False)
+
+
+def sealed(value: Any) -> Any:
+    """Like `opaque`, but as bytes, from which each task makes its own copy with ``cloudpickle.loads``.
+
+    A worker pickles what it holds again when another asks for it. If a task is meanwhile filling one
+    of that object's caches, the pickling fails, and the other worker waits for ever.
+    """
+    return opaque(cloudpickle.dumps(value))
 
 
 def tree_reduce(combine: Callable[[Any, Any], Any], results: list[Any]) -> Any:
@@ -72,7 +82,8 @@ class _Job:
     check: Callable[[Batch], None] | None
 
 
-def _run(job: _Job, cells: Any, facts: RowFacts, first_row: int) -> Any:
+def _run(packed: bytes, cells: Any, facts: RowFacts, first_row: int) -> Any:
+    job: _Job = cloudpickle.loads(packed)
     if isinstance(cells, np.ma.MaskedArray):
         cells = np.ma.filled(cells.astype(np.float64), np.nan)
     values = job.encoding.encode(cells, report=False)
@@ -107,7 +118,7 @@ class DaskData(Data):
         raise ValueError("this step needs every row in one process; pass X.compute(), or use EM")
 
     def _map(self, method: Callable[[Data, Any], Any], task: Callable[[Batch], Any]) -> list[Any]:
-        job = opaque(_Job(method, task, self._encoding, self.layout, self.check))
+        job = sealed(_Job(method, task, self._encoding, self.layout, self.check))
         pairs = zip(self._parts, self._facts, strict=True)
         return [dask.delayed(_run)(job, part.cells, facts, part.rows.start) for part, facts in pairs]
 

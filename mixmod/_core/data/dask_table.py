@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.array
 import numpy as np
 import pandas as pd
 
 from mixmod._core.data.blocks import Data, Layout, RowFacts
-from mixmod._core.data.dask_data import DaskData, Part, gather_rows, opaque, tree_reduce
+from mixmod._core.data.dask_data import DaskData, Part, gather_rows, opaque, sealed, tree_reduce
 from mixmod._core.data.encoding import Encoding
 from mixmod._core.data.parallel import active_client
 from mixmod._core.data.table import Table, check_shape, checked_frame
@@ -54,8 +55,8 @@ def distribute(source: Any) -> Any:
     if isinstance(source, np.ndarray) and _Mapped.of(source) is None:
         return dask.array.from_array(source, (rows, -1), name=False)
     shared, read = (
-        opaque(_Mapped.of(source) or source),
-        dask.delayed(lambda lazy, a, b: np.asarray(lazy[a:b])),
+        sealed(_Mapped.of(source) or source),
+        dask.delayed(lambda lazy, a, b: np.asarray(cloudpickle.loads(lazy)[a:b])),
     )
     spans = [(first, min(first + rows, n_rows)) for first in range(0, n_rows, rows)]
     chunks = [dask.array.from_delayed(read(shared, a, b), (b - a, n_columns), source.dtype) for a, b in spans]
