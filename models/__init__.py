@@ -8,6 +8,7 @@ from mixmod.models._covariance.factors import Factors
 from mixmod.models.categorical import Categorical
 from mixmod.models.factor_analyser import FactorAnalyser
 from mixmod.models.from_distribution import FromDistribution
+from mixmod.models.from_model import FromModel
 from mixmod.models.gamma import Gamma
 from mixmod.models.gaussian import Gaussian
 from mixmod.models.gaussian_process import GaussianProcess
@@ -28,6 +29,7 @@ __all__ = [
     "FactorAnalyser",
     "Factors",
     "FromDistribution",
+    "FromModel",
     "Gamma",
     "Gaussian",
     "GaussianProcess",

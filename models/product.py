@@ -1,11 +1,14 @@
 """Blocks of columns that are independent within a cluster, each with its own component."""
 
 import copy
+import graphlib
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import zip_longest
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -15,10 +18,10 @@ from torch.distributions import constraints
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns, positions_of
-from mixmod._core.contract.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter, defines
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import listing
+from mixmod._core.errors import Advice, listing
 
 T = TypeVar("T")
 
@@ -48,7 +51,8 @@ class Product(Component):
 
     Args:
         blocks: a component for each block. A key is a column's name or position, or a tuple or
-            range of them. Every column must be in exactly one block.
+            range of them. Every column must be in exactly one block, except that a covariate need be in
+            none. If a covariate does have a block, its distribution helps to tell the clusters apart.
 
     Example:
         >>> parts = Product({("length", "depth"): StudentT(), "visits": Poisson(), "island": Categorical()})
@@ -64,8 +68,8 @@ class Product(Component):
 
     # Meeting the data
 
-    def _locate(self, names: Sequence[Any]) -> list[tuple[list[int], Component]]:
-        """Each block's positions among ``names``, and its unbound component."""
+    def _locate(self, names: Sequence[Any], spare: Sequence[Any] = ()) -> list[tuple[list[int], Component]]:
+        """Each block's positions among ``names``, and its unbound component. ``spare`` names need none."""
         if not isinstance(self.blocks, Mapping):
             raise TypeError(f"Product takes a dict such as {{'visits': Poisson()}}, not {self.blocks!r}")
         located = []
@@ -79,11 +83,45 @@ class Product(Component):
         uses = Counter(position for positions, _ in located for position in positions)
         if twice := [names[position] for position, count in uses.items() if count > 1]:
             raise ValueError(f"column(s) {listing(twice)} appear twice in the Product; give each one block")
-        if unused := [name for position, name in enumerate(names) if position not in uses]:
+        if unused := [
+            name for position, name in enumerate(names) if position not in uses and name not in spare
+        ]:
             raise ValueError(
                 f"column(s) {listing(unused)} are in no block of the Product; add them, or drop them from X"
             )
         return located
+
+    def conditions_on(self, names: Sequence[Any]) -> Sequence[Any]:
+        located = self._locate(names, names)
+        needs = {index: part.conditions_on(names) for index, (_, part) in enumerate(located)}
+        owners = {names[j]: index for index, (positions, _) in enumerate(located) for j in positions}
+        try:
+            graph = {index: [owners[name] for name in own if name in owners] for index, own in needs.items()}
+            graphlib.TopologicalSorter(graph).prepare()
+        except graphlib.CycleError as error:
+            circle = [name for name, index in owners.items() if index in error.args[1]]
+            raise ValueError(
+                f"the blocks of {listing(circle)} depend on each other in a circle, so together they are no "
+                "distribution; let each depend on earlier ones only"
+            ) from None
+        return list(dict.fromkeys(name for own in needs.values() for name in own))
+
+    def modelled(self, names: Sequence[Any], covariates: Sequence[Any]) -> Sequence[Any]:
+        blocks = [[names[j] for j in positions] for positions, _ in self._locate(names, covariates)]
+        in_blocks = {name for block in blocks for name in block}
+        modelled = [name for name in names if name in in_blocks]
+        # From here on the blocks are found among the modelled columns, so positions must not shift.
+        with suppress(ValueError):
+            if blocks == [[modelled[j] for j in positions] for positions, _ in self._locate(modelled)]:
+                return modelled
+        raise ValueError(
+            "with covariates or groups, a Product needs its columns by name, or for an array by positions "
+            f"from 0; use {listing(map(tuple, blocks))} as its keys"
+        )
+
+    def responses(self) -> Sequence[Any]:
+        own = {name for block in self._bound for name in block.component.responses()}
+        return [name for name in self.columns.names if name in own]
 
     def categorical(self, names: Sequence[Any]) -> Sequence[int]:
         return sorted(
@@ -132,7 +170,7 @@ class Product(Component):
         if not hasattr(self, "_bound"):  # The answers depend on the columns.
             return None
         reasons = [
-            f"in the block of {listing(block.component.columns.names)}, {reason}"
+            Advice(f"in the block of {listing(block.component.columns.names)}, ", reason)
             for block in self._bound
             # A lone column is either there or wholly missing, which every component can take.
             if (reason := block.component.lacks(ability))
@@ -186,6 +224,19 @@ class Product(Component):
         return torch.cat(
             [block.component.features(batch.select(block.positions)) for block in self._bound], 1
         )
+
+    def partitions(self, batch: Batch, n_components: int, starter: Starter) -> list[np.ndarray]:
+        """By distance in all the blocks, in turn with those of any block that has a way of its own."""
+        kinds = [starter.by_distance(self, batch, n_components)]
+        for block in self._bound:
+            if block.component.responses() and defines(block.component, "partitions"):
+                # A lone block, such as a yes or no, may have too few distinct rows to divide.
+                with suppress(ValueError):
+                    kinds.append(
+                        block.component.partitions(batch.select(block.positions), n_components, starter)
+                    )
+        found = [each for turn in zip_longest(*kinds) for each in turn if each is not None]
+        return found[:1] if n_components == 1 else found[: len(kinds[0]) + max(map(len, kinds))]
 
     def start(self, batch: Batch, weights: Tensor) -> Parameters:
         return self._merged(lambda block: block.component.start(batch.select(block.positions), weights))
@@ -258,6 +309,17 @@ class Product(Component):
 
     # Chains, priors and splitting
 
+    def with_parts(self, n_components: int, change: Callable[[Component, str, slice], Component]) -> Self:
+        changed = copy.copy(self)
+        changed._bound = [
+            replace(block, component=change(block.component, f"{block.label}.", slice(None)))
+            for block in self._bound
+        ]
+        return changed
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        return sum(block.component.log_prior(block.own(parameters)) for block in self._bound)
+
     def align(self, parameters: Parameters, reference: Parameters) -> Parameters:
         return self._merged(lambda block: block.component.align(block.own(parameters), block.own(reference)))
 
@@ -270,6 +332,7 @@ class Product(Component):
             self._merged(lambda block: priors[block.label].sites),
             lambda sites: self._merged(lambda block: priors[block.label].to_parameters(block.own(sites))),
             lambda fit: self._merged(lambda block: priors[block.label].to_sites(block.own(fit))),
+            lambda sites: sum(priors[block.label].factor(block.own(sites)) for block in self._bound),
         )
 
     def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import check_integer, listing
-from mixmod.models._regression.design import Design, check_present, column_list
+from mixmod._core.errors import USE_A_SEARCH, Advice, check_integer, listing
+from mixmod.models._regression.design import Design, average_row, check_present, column_list
 from mixmod.models._regression.families import FAMILIES, Family, Response
 from mixmod.models._regression.findings import arbitrary_coefficients, narrow_lines, separations
 from mixmod.models._regression.newton import Expansion, Reach, newton_step, safe_length, weighted_squares
@@ -187,10 +187,10 @@ class Regression(Component):
 
     def lacks(self, ability: Ability) -> str | None:
         if ability == "marginals":
-            return (
-                "a Regression gives each row a distribution of its own, so a cluster has no one histogram "
-                "to test; use Search to choose K"
+            reason = (
+                "a Regression gives each row its own distribution, so a cluster has no histogram to test; "
             )
+            return Advice(reason, USE_A_SEARCH)
         return super().lacks(ability)
 
     def _column(self, batch: Batch, name: Any) -> Tensor | None:
@@ -501,18 +501,6 @@ class Regression(Component):
         quantities |= {name: parameters[name] for name in self._errors.extras}
         quantities["typical mean"] = self.means(parameters)[:, 0]
         return {(self.response, quantity): value for quantity, value in quantities.items()}
-
-
-def average_row(columns: Columns) -> Batch:
-    """One row at the mean of each numeric column, and the first level of each categorical one."""
-
-    def average(own: Columns) -> Tensor:
-        is_numeric = own.mean.new_tensor([levels is None for levels in own.levels], dtype=torch.bool)
-        return own.mean.where(is_numeric, 0.0)[None]
-
-    return Batch(
-        average(columns), covariates=None if columns.covariates is None else average(columns.covariates)
-    )
 
 
 def _one_column(argument: str, name: Any) -> Any:

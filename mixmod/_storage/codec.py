@@ -16,6 +16,7 @@ import pandas as pd
 import torch
 from torch.distributions import Distribution
 
+from mixmod._core import functions
 from mixmod._core.persistent import KNOWN_CLASSES, Persistent, fitted_state, restore
 
 _TORCH_TYPES = {"torch.float32": torch.float32, "torch.float64": torch.float64}
@@ -112,6 +113,8 @@ def _tagged(value: Any) -> tuple[str, Any]:
             return "timedelta", pd.Timedelta(value).isoformat()
         case _ if value is pd.NA:
             return "na", None
+        case _ if functions.is_offered(value):
+            return "function", functions.name_of(value)
     raise ValueError(
         f"cannot save {value!r}: a model file holds numbers, text, arrays, tables and mixmod's own objects, "
         "never code; replace this setting with one of those, or with None, before saving"
@@ -191,6 +194,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "date": datetime.date.fromisoformat,
     "timedelta": pd.Timedelta,
     "na": lambda _: pd.NA,
+    "function": functions.find,
 }
 
 

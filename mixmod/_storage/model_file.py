@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from mixmod._core.functions import Functions, MissingFunction, supplying
 from mixmod._core.limits import MAX_MODEL_FILE_BYTES, MAX_MODEL_JSON_BYTES
 from mixmod._core.persistent import Persistent
 from mixmod._core.version import __version__
@@ -48,15 +49,15 @@ class _Refusal(ValueError):
     """A file that is sound, but that this release will not open."""
 
 
-def read(path: str | os.PathLike[str]) -> Any:
+def read(path: str | os.PathLike[str], functions: Functions = None) -> Any:
     """The model in a file. It can only be of classes that have been imported, as `mixmod.load` does."""
-    with Path(path).open("rb") as file:
+    with supplying(functions), Path(path).open("rb") as file:
         if not zipfile.is_zipfile(file):
             raise ValueError(f"{path} is not a mixmod model file, or is damaged or cut short")
         try:
             with zipfile.ZipFile(file) as archive:
                 return _read(archive)
-        except (_Refusal, UnknownClass) as error:
+        except (_Refusal, UnknownClass, MissingFunction) as error:
             raise ValueError(f"{path} {error}") from None
         except Exception as error:  # Damage can surface as almost any exception.
             raise ValueError(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
+from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.errors import listing
 
@@ -158,6 +159,18 @@ class Design:
     def _is_constant(self, term: Term) -> bool:
         assert self.columns is not None
         return bool(self.columns.minimum[term.position] == self.columns.maximum[term.position])
+
+
+def average_row(columns: Columns) -> Batch:
+    """One row at the mean of each numeric column, and the first level of each categorical one."""
+
+    def average(own: Columns) -> Tensor:
+        is_numeric = own.mean.new_tensor([levels is None for levels in own.levels], dtype=torch.bool)
+        return own.mean.where(is_numeric, 0.0)[None]
+
+    return Batch(
+        average(columns), covariates=None if columns.covariates is None else average(columns.covariates)
+    )
 
 
 def column_list(argument: str, value: Any) -> list[Any]:
