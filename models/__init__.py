@@ -13,11 +13,14 @@ from mixmod.models.gamma import Gamma
 from mixmod.models.gaussian import Gaussian
 from mixmod.models.gaussian_process import GaussianProcess
 from mixmod.models.logit import Logit
+from mixmod.models.point_mass import PointMass
 from mixmod.models.poisson import Poisson
 from mixmod.models.product import Product
 from mixmod.models.regression import Regression
 from mixmod.models.spatial_median import SpatialMedian
 from mixmod.models.student_t import StudentT
+from mixmod.models.sum import Sum
+from mixmod.models.uniform import Uniform
 
 if TYPE_CHECKING:
     from mixmod.series import Curves, process_curves
@@ -34,11 +37,14 @@ __all__ = [
     "Gaussian",
     "GaussianProcess",
     "Logit",
+    "PointMass",
     "Poisson",
     "Product",
     "Regression",
     "SpatialMedian",
     "StudentT",
+    "Sum",
+    "Uniform",
     "process_curves",
 ]
 

@@ -263,8 +263,8 @@ class FromModel(Component):
             )
             if not heights.max().isfinite():
                 raise ValueError(
-                    f"{name_of(self.function)} gives some rows no finite density at its initial values; start "
-                    "them nearer the data, and give each scale or rate a constraint"
+                    f"{name_of(self.function)} gives some rows no finite density at its initial values; "
+                    "start them nearer the data, and give each scale or rate a constraint"
                 )
             best = int((heights > heights.max() - 1e-3).long().argmax())
             return {name: value[best, None] for name, value in fits.items()}

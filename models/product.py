@@ -2,9 +2,8 @@
 
 import copy
 import graphlib
-import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -22,25 +21,16 @@ from mixmod._core.contract.component import Ability, Component, Finding, Scores,
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import Advice, listing
+from mixmod.models._parts import Part, family_labels
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class _Block:
-    """A bound component, its columns' positions, and the label before its parameters' names."""
+class _Block(Part):
+    """A part, and its columns' positions."""
 
-    label: str
     positions: list[int]
-    component: Component
-
-    def own(self, named: Mapping[str, T]) -> dict[str, T]:
-        """This block's entries, under the names that its component knows."""
-        prefix = f"{self.label}."
-        return {name.removeprefix(prefix): value for name, value in named.items() if name.startswith(prefix)}
-
-    def labelled(self, named: Mapping[str, T]) -> dict[str, T]:
-        return {f"{self.label}.{name}": value for name, value in named.items()}
 
 
 class Product(Component):
@@ -134,13 +124,13 @@ class Product(Component):
         bound, located = super().bind(columns), self._locate(columns.names)
         bound._bound = []
         for label, (positions, component) in zip(
-            _labels([part for _, part in located]), located, strict=True
+            family_labels([part for _, part in located]), located, strict=True
         ):
             own = columns.select(positions)
             empty = [name for name, count in zip(own.names, own.count.tolist(), strict=True) if count == 0]
             if empty and (len(empty) == len(own) or not component.handles_empty_columns):
                 raise ValueError(f"column(s) {listing(empty)} have no observed value; leave them out")
-            bound._bound.append(_Block(label, positions, component.bind(own)))
+            bound._bound.append(_Block(label, component.bind(own), positions))
         parts = [block.component for block in bound._bound]
         bound.needs_equal_weights = any(part.needs_equal_weights for part in parts)
         bound.resists_outliers = all(part.resists_outliers for part in parts)
@@ -376,15 +366,3 @@ class Product(Component):
             for block in self._bound
             for (name, quantity), row in block.component.profile(block.own(parameters)).items()
         }
-
-
-def _labels(components: Iterable[Component]) -> list[str]:
-    """Each component's family in snake case, numbered where a family is repeated."""
-    families = [
-        re.sub("(?<=[a-z])(?=[A-Z])", "_", getattr(part, "_family", type(part).__name__)).lower()
-        for part in components
-    ]
-    return [
-        family if families.count(family) == 1 else f"{family}_{families[: index + 1].count(family)}"
-        for index, family in enumerate(families)
-    ]

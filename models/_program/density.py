@@ -156,8 +156,8 @@ class Density:
                 )
                 if len(levels) > size:
                     raise ValueError(
-                        f"column {name!r} has {len(levels)} levels, but the site {site!r} of {self.title} has "
-                        f"only {size} categories"
+                        f"column {name!r} has {len(levels)} levels, but the site {site!r} of {self.title} "
+                        f"has only {size} categories"
                     )
                 if all(level in range(size) for level in levels):
                     found[name] = self._fillers.new_tensor(levels)
