@@ -133,7 +133,13 @@ class Logit(Mixing):
             return []
         squares = torch.block_diag(*[statistics["squares"]] * (len(standard) - 1))
         change, total = self._full_step(statistics, standard)[1], statistics["counts"].sum()
-        found = separated_directions(statistics["odds"].curvature, squares[None], total[None], change[None])
+        found = separated_directions(
+            statistics["odds"].curvature,
+            squares[None],
+            total[None],
+            change[None],
+            self._design.jumps.repeat(len(standard) - 1),
+        )
         names = [self._design.involved(each.view(len(standard) - 1, -1).abs().amax(0)) for _, each in found]
         return [Finding(f"separation in the weights: {name} rules a cluster out {RUNAWAY}") for name in names]
 

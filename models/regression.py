@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,48 +14,16 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import USE_A_SEARCH, Advice, check_integer, listing
+from mixmod._core.errors import USE_A_SEARCH, Advice, listing
 from mixmod.models._regression.design import Design, average_row, check_present, column_list
-from mixmod.models._regression.families import FAMILIES, Family, Response
+from mixmod.models._regression.families import FAMILIES, Family
 from mixmod.models._regression.findings import arbitrary_coefficients, narrow_lines, separations
-from mixmod.models._regression.newton import Expansion, Reach, newton_step, safe_length, weighted_squares
+from mixmod.models._regression.newton import Expansion, newton_step, safe_length, weighted_squares
+from mixmod.models._regression.reader import Reader, Rows
 from mixmod.models._regression.starts import crossing_partitions
 
 _STARTING_STEPS = 2
 _PRIOR_SPREAD = 2.5
-
-
-class _Rows(NamedTuple):
-    """A block as a regression reads it.
-
-    Attributes:
-        terms: (p, n) the standard terms.
-        offset: (n,) or None.
-        response: with a stand-in where it is missing.
-        base: (n,) the part of the log density that no parameter changes.
-        observed: (n,) whether the response is there, or None if it always is.
-    """
-
-    terms: Tensor
-    offset: Tensor | None
-    response: Response
-    base: Tensor
-    observed: Tensor | None
-
-    @property
-    def nbytes(self) -> int:
-        return self.terms.nbytes + 4 * self.base.nbytes
-
-    def predictor(self, standard: Tensor) -> Tensor:
-        """(K, n) for standard coefficients (K, p)."""
-        return (
-            standard @ self.terms if self.offset is None else torch.addmm(self.offset, standard, self.terms)
-        )
-
-    def counted(self, weights: Tensor) -> Tensor:
-        """(K, n) from weights (n, K), with zero where the response is missing."""
-        weights = weights.T.double()
-        return weights if self.observed is None else weights * self.observed
 
 
 class Regression(Component):
@@ -94,6 +62,7 @@ class Regression(Component):
     handles_missing = True
     _design: Design
     _errors: Family
+    _reader: Reader
     _n_own: int
 
     def __init__(
@@ -156,33 +125,16 @@ class Regression(Component):
                 "give it that column as its block"
             )
         bound, given, (own, shared) = super().bind(columns), columns.covariates, self._predictors()
-        for argument, name in (("trials", self.trials), ("offset", self.offset)):
-            if (
-                given is not None
-                and name in given.names
-                and given.levels[given.names.index(name)] is not None
-            ):
-                raise ValueError(
-                    f"{argument} names {name!r}, which holds text or categories; it needs numbers"
-                )
-        if self.trials is not None and self.trials not in (given.names if given else ()):
-            check_integer("trials", self.trials)
         bound._design = Design(given, [*own, *shared], columns.mean)
         bound._n_own = 1 + sum(term.name in own for term in bound._design.terms)
         bound._errors = FAMILIES[self.family](columns)
+        bound._reader = Reader(columns, bound._design, bound._errors, self.trials, self.offset)
         return bound
 
     def check(self, batch: Batch) -> None:
-        response = self._response(batch)
-        if (trials := self._column(batch, self.trials)) is not None:
-            wrong = (trials < 0) | (trials.frac() > 0)
-            for row in (wrong if batch.weights is None else wrong & (batch.weights > 0)).nonzero()[:1, 0]:
-                raise ValueError(
-                    f"column {self.trials!r} is {trials[row]:g} in row {batch.offset + int(row)}, but trials "
-                    "must be whole numbers from 0; correct the cell"
-                )
+        self._reader.check_trials(batch)
         reason = f"but a {self._errors.label} response needs {self._errors.needs}"
-        wrong = self._errors.refuses(response)[:, None]
+        wrong = self._errors.refuses(self._reader.response(batch))[:, None]
         self.refuse_cells(batch, wrong, f"{reason}; correct the cell, or use another family")
 
     def lacks(self, ability: Ability) -> str | None:
@@ -192,50 +144,6 @@ class Regression(Component):
             )
             return Advice(reason, USE_A_SEARCH)
         return super().lacks(ability)
-
-    def _column(self, batch: Batch, name: Any) -> Tensor | None:
-        given = self.columns.covariates
-        if given is None or name is None or name not in given.names:
-            return None
-        return self._given(batch)[:, given.names.index(name)]
-
-    def _given(self, batch: Batch) -> Tensor:
-        if batch.covariates is not None:
-            return batch.covariates
-        if self._design.terms or self.offset is not None or isinstance(self.trials, str):
-            raise ValueError(
-                f"the distribution of {self.response!r} depends on covariates, so it needs their values"
-            )
-        return batch.values[:, :0]
-
-    def _response(self, batch: Batch) -> Response:
-        values, trials = batch.values[:, 0], self._column(batch, self.trials)
-        if trials is None and self.family == "binomial":
-            trials = torch.full_like(values, self.trials or 1)
-        return Response(values, trials)
-
-    def _rows(self, batch: Batch) -> _Rows:
-        def read() -> _Rows:
-            values, trials = response = self._response(batch)
-            # Rows of weight zero are never checked, so they may hold anything.
-            observed = ~(values.isnan() | self._errors.refuses(response))
-            response = Response(
-                values.where(observed, self._errors.filler), None if trials is None else trials.clamp(min=0)
-            )
-            terms, offset = self._design.matrix(self._given(batch)), self._column(batch, self.offset)
-            return _Rows(
-                terms, offset, response, self._errors.base(response), None if observed.all() else observed
-            )
-
-        return batch.cached(self._key("rows"), read)
-
-    def _key(self, what: str) -> tuple[Any, ...]:
-        return "regression", what, self.family, self.trials, self.offset, *self._design.terms
-
-    def _informative(self, batch: Batch) -> Tensor:
-        """(n,) the rows that have a response and a weight."""
-        observed = ~batch.values[:, 0].isnan()
-        return observed if batch.weights is None else observed & (batch.weights > 0)
 
     # The parameters
 
@@ -278,7 +186,7 @@ class Regression(Component):
 
         def score(batch: Batch) -> Scores:
             # Always float64: for large counts, the density is a small difference of large terms.
-            rows = self._rows(batch)
+            rows = self._reader.rows(batch)
             predictor = rows.predictor(standard)
             log_density = self._errors.log_density(parameters, predictor, rows.response) + rows.base
             if rows.observed is not None:
@@ -297,7 +205,7 @@ class Regression(Component):
     def _statistics(
         self,
         batch: Batch,
-        rows: _Rows,
+        rows: Rows,
         parameters: Parameters,
         standard: Tensor,
         predictor: Tensor,
@@ -311,9 +219,7 @@ class Regression(Component):
             "lines": Expansion(standard, value, slopes.slope @ rows.terms.T, curvature),
         }
         if not self._errors.is_quadratic:
-            found["reach"] = batch.cached(
-                self._key("reach"), lambda: Reach.of(rows.terms, self._informative(batch))
-            )
+            found["reach"] = self._reader.reach(batch, rows)
         if self._errors.can_separate:
             found["squares"] = weighted_squares(rows.terms, weights)
         return found | (slopes.statistics or {})
@@ -344,23 +250,19 @@ class Regression(Component):
 
     def features(self, batch: Batch) -> Tensor:
         """The response on the scale of the predictor, and the covariates that tell clusters apart."""
-        rows, counted = self._rows(batch), self._informative(batch)
-        heights = self._heights(rows)[0]
-        shares = counted.to(heights) * (1.0 if batch.weights is None else batch.weights)
+        rows = self._reader.rows(batch)
+        heights, shares = self._reader.heights(rows)[0], rows.informative.double()
+        shares = shares if batch.weights is None else shares * batch.weights
         shares = shares / shares.sum().clamp(min=1e-300)
         heights = heights - shares @ heights
         heights = heights / (shares @ heights.square()).sqrt().clamp(min=1e-100)
         # Together, the covariates count as much as the response.
         terms = rows.terms[1 : self._n_own] / max(self._n_own - 1, 1) ** 0.5
-        return torch.cat([heights.where(counted, torch.nan)[None], terms]).T
+        return torch.cat([heights.where(rows.informative, torch.nan)[None], terms]).T
 
-    def _heights(self, rows: _Rows) -> tuple[Tensor, Tensor]:
-        heights, precisions = self._errors.linked(rows.response)
-        return heights if rows.offset is None else heights - rows.offset, precisions
-
-    def _least_squares(self, rows: _Rows, weights: Tensor) -> Tensor:
+    def _least_squares(self, rows: Rows, weights: Tensor) -> Tensor:
         """(K, p) standard coefficients for the linked responses, under ``weights`` (K, n)."""
-        heights, precisions = self._heights(rows)
+        heights, precisions = self._reader.heights(rows)
         weights = weights * precisions
         level = (weights @ heights).sum() / weights.sum().clamp(min=1e-300)
         slope, curvature = (weights * (heights - level)) @ rows.terms.T, weighted_squares(rows.terms, weights)
@@ -370,16 +272,19 @@ class Regression(Component):
 
     def partitions(self, batch: Batch, n_components: int, starter: Starter) -> list[np.ndarray]:
         def residuals() -> Tensor:
-            rows = self._rows(batch)
+            rows = self._reader.rows(batch)
             weights = torch.ones_like(batch.values) if batch.weights is None else batch.weights[:, None]
-            return self._heights(rows)[0] - self._least_squares(rows, rows.counted(weights))[0] @ rows.terms
+            return (
+                self._reader.heights(rows)[0]
+                - self._least_squares(rows, rows.counted(weights))[0] @ rows.terms
+            )
 
-        self._check_rank(batch)
+        self._reader.check_rank(batch)
         return crossing_partitions(self, batch, n_components, starter, self._n_own, residuals)
 
     def start(self, batch: Batch, weights: Tensor) -> Parameters:
-        self._check_rank(batch)
-        rows = self._rows(batch)
+        self._reader.check_rank(batch)
+        rows = self._reader.rows(batch)
         counted = rows.counted(weights)
         # A cluster that was given no response starts from all of them.
         counted = counted.where(counted.sum(1, keepdim=True) > 0, 1e-3 * counted.sum(0))
@@ -397,21 +302,11 @@ class Regression(Component):
             parameters = self.maximise(statistics, parameters)
         return parameters
 
-    def _check_rank(self, batch: Batch) -> None:
-        def check() -> None:
-            counted = self._informative(batch)
-            seen = counted.sum() if batch.weights is None else batch.weights[counted].sum()
-            is_whole = bool(torch.isclose(seen.double(), self.columns.count[0], rtol=1e-9))
-            terms = self._rows(batch).terms[:, counted]
-            self._design.check_rank(terms, is_whole, f"the regression of {self.response!r}")
-
-        batch.cached(self._key("rank"), check)
-
     # Responses given covariates
 
     def _means(self, parameters: Parameters, batch: Batch) -> Tensor:
         """(K, n) each row's expected response in each cluster."""
-        rows = self._rows(batch)
+        rows = self._reader.rows(batch)
         return self._errors.mean(rows.predictor(self._standard(parameters)), rows.response.trials)
 
     def means(self, parameters: Parameters) -> Tensor:
@@ -427,7 +322,7 @@ class Regression(Component):
     ) -> Tensor:
         means, trials = (
             self._means(parameters, batch).gather(0, labels[None])[0],
-            self._rows(batch).response.trials,
+            self._reader.rows(batch).response.trials,
         )
         extras = {name: parameters[name][labels].cpu().numpy() for name in self._errors.extras}
         draws = self._errors.draw(
@@ -450,9 +345,7 @@ class Regression(Component):
         predictor is as near to that of the average response.
         """
         n_components, spread = len(parameters["coefficients"]), _PRIOR_SPREAD * self._errors.unit()
-        average = average_row(self.columns)
-        offset = self._column(average, self.offset)
-        centre = self._errors.linked(self._response(average))[0][0] - (0.0 if offset is None else offset[0])
+        centre = self._reader.average_height()
         sites: dict[str, Distribution] = {
             "coefficients": self._design.prior(centre, spread, n_components, self._n_own),
             **{

@@ -1,6 +1,7 @@
 """Pictures of fitted mixtures. Each function draws on matplotlib axes and returns them."""
 
 from mixmod._describe.colours import colours
+from mixmod.plot._covariates import regressions, weights
 from mixmod.plot._criteria import criteria
 from mixmod.plot._density import density
 from mixmod.plot._maps import label_map, uncertainty_map
@@ -20,8 +21,10 @@ __all__ = [
     "history",
     "label_map",
     "profiles",
+    "regressions",
     "spectra",
     "splits",
     "time_series",
     "uncertainty_map",
+    "weights",
 ]

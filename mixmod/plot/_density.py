@@ -1,21 +1,26 @@
 """The fitted density in one or two columns, over the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mixmod._core.contract.columns import positions_of
 from mixmod._describe.colours import colours
-from mixmod.estimators._inspection import mixture_of, profile_of, sample_rows
+from mixmod.estimators._inspection import mixture_of, profile_of
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._state import fit_of
+from mixmod.models import PointMass
 from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, name_ticks, note
-from mixmod.plot._marginals import allows, bin_edges, weighted_densities
+from mixmod.plot._marginals import allows, bin_edges, parts_by_cluster, response_densities, weighted_densities
+from mixmod.plot._rows import as_batch, whole_rows
 from mixmod.plot._scatter import MAX_ROWS, label_axes, numeric_pair, scatter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: From a grid (m,) to each cluster's weighted density (K, m).
+Densities = Callable[[np.ndarray], np.ndarray]
 
 _MASSES = (0.95, 0.8, 0.5, 0.25)
 _MOST_LEVELS = 20
@@ -33,7 +38,9 @@ def density(
     """Draw the fitted density, with the other columns integrated out.
 
     One numeric column gives a curve for each cluster, scaled by its weight, and their sum. A
-    categorical one gives stacked bars. Two numeric columns give contours of the whole mixture.
+    categorical one gives stacked bars. Two numeric columns give contours of the whole mixture. A
+    point mass is a stem, labelled with its weight. A regression's response is averaged over the
+    covariates of ``X``, or without it is drawn at their means.
 
     Args:
         fit: a fitted `Mixture` or `Search`.
@@ -46,15 +53,29 @@ def density(
     """
     mixture = mixture_of(fit)
     encoding, positions = fit_of(mixture).encoding.of_modelled(), _positions(mixture, columns)
-    sample = None if X is None else sample_rows(mixture, X, max_rows)
-    points = np.empty((0, len(positions))) if sample is None else sample.values[:, positions]
+    fitted, component = fit_of(mixture), mixture.component_
+    is_response = any(encoding.names[position] in component.responses() for position in positions)
+    if is_response and len(positions) == 2:
+        raise ValueError(
+            "a response has a density only given its covariates; draw it alone, or use regressions"
+        )
+    sample = None if X is None else whole_rows(mixture, X, max_rows)
+    rows = None if sample is None else as_batch(fitted, sample.values)
+    points = np.empty((0, len(positions))) if rows is None else rows.values[:, positions].cpu().numpy()
+
+    def densities(grid: np.ndarray) -> np.ndarray:
+        if is_response:
+            return response_densities(mixture, positions[0], grid, rows)
+        return weighted_densities(mixture, positions, [grid])
+
     ax = axes(ax)
     if len(positions) == 2:
         remark = _contours(ax, mixture, positions, points)
     else:
         observed = points[~np.isnan(points)]
         draw = _curves if encoding.levels[positions[0]] is None else _bars
-        remarks = [draw(ax, mixture, positions[0], observed)]
+        remarks = [draw(ax, mixture, positions[0], observed, densities)]
+        remarks += ["at the mean covariates"] * (is_response and rows is None)
         remarks += [f"{len(points) - len(observed):,} missing"] * (len(observed) < len(points))
         remark = "; ".join(filter(None, remarks))
         cluster_legend(ax, mixture.n_components_, cluster_names, outside=draw is _bars)
@@ -66,7 +87,7 @@ def density(
 def _positions(mixture: Mixture, columns: Any) -> list[int]:
     encoding = fit_of(mixture).encoding.of_modelled()
     if columns is None:
-        if len(encoding.names) == 2 and encoding.is_numeric:
+        if len(encoding.names) == 2 and encoding.is_numeric and not mixture.component_.responses():
             return [0, 1]
         columns = [name for name, _ in profile_of(mixture).telling(1)] or [encoding.names[0]]
     elif isinstance(columns, str) or not np.iterable(columns):
@@ -92,30 +113,41 @@ def _grid(mixture: Mixture, position: int, observed: np.ndarray, size: int) -> n
     return np.linspace(low, high, size)
 
 
-def _curves(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray) -> str:
-    grid = _grid(mixture, position, observed, 600)
-    parts = weighted_densities(mixture, [position], [grid])
-    beyond = 0
+def _curves(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray, densities: Densities) -> str:
+    grid, total = _grid(mixture, position, observed, 600), len(observed)
+    parts, palette, beyond = densities(grid), colours(mixture.n_components_), 0
+    # Beside counts, a point mass is one more probability. Beside a density it has no height to compare.
+    is_counts = bool(mixture.component_.columns.integer[position]) and not allows(
+        mixture.component_, position, float(grid[len(grid) // 2]) + 0.5
+    )
+    for cluster, part in enumerate(parts_by_cluster(mixture)):
+        if isinstance(part, PointMass) and not is_counts:
+            value, weight = mixture.means_[cluster, position], mixture.weights_[cluster]
+            ax.axvline(value, ymax=0.9, color=palette[cluster], linewidth=2.2, marker="o", markevery=[1])
+            ax.text(
+                value, 0.92, f"{weight:.0%}", transform=ax.get_xaxis_transform(), ha="center", size="small"
+            )
+            parts[cluster], observed = 0, observed[~np.isclose(observed, value, 1e-7, 0)]
     if len(observed):
         # A bin is a whole number of grid steps, so that each spans equally many integers.
         stride = max(1, round(len(grid) / np.clip(1.5 * np.sqrt(len(observed)), 10, 80)))
         step = grid[1] - grid[0] if len(grid) > 1 else 1.0
         edges = bin_edges(grid)[0] + step * np.arange(0, len(grid) + stride, stride)
         counts = np.histogram(observed, edges)[0]
-        ax.stairs(counts / (len(observed) * step * stride), edges, fill=True, color=FAINT)
+        ax.stairs(counts / (total * step * stride), edges, fill=True, color=FAINT)
         beyond = len(observed) - counts.sum()
     marker = "." if len(grid) < 40 else ""
     ax.plot(grid, parts.sum(0), color=INK, linewidth=2.2, marker=marker)
-    for part, colour in zip(parts, colours(len(parts)), strict=True):
+    for part, colour in zip(parts, palette, strict=True):
         ax.plot(grid, part, color=colour, linewidth=1.4, marker=marker)
     ax.set_ylabel("density")
     ax.set_ylim(bottom=0)
     return f"{beyond:,} beyond the axis" if beyond else ""
 
 
-def _bars(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray) -> str:
+def _bars(ax: "Axes", mixture: Mixture, position: int, observed: np.ndarray, densities: Densities) -> str:
     levels = fit_of(mixture).encoding.of_modelled().levels[position] or ()
-    parts = weighted_densities(mixture, [position], [np.arange(len(levels), dtype=float)])
+    parts = densities(np.arange(len(levels), dtype=float))
     shown = np.sort(np.argsort(-parts.sum(0), kind="stable")[:_MOST_LEVELS])
     places, parts = np.arange(len(shown)), parts[:, shown]
     for part, top, colour in zip(parts, parts.cumsum(0), colours(len(parts)), strict=True):
@@ -135,7 +167,8 @@ def _contours(ax: "Axes", mixture: Mixture, positions: list[int], points: np.nda
     grids = [
         _grid(mixture, j, cells[~np.isnan(cells)], 120) for j, cells in zip(positions, points.T, strict=True)
     ]
-    total = weighted_densities(mixture, positions, grids).sum(0)
+    has_density = [not isinstance(part, PointMass) for part in parts_by_cluster(mixture)]
+    total = weighted_densities(mixture, positions, grids)[has_density].sum(0)
     incomplete = scatter(ax, points, "#9a9a9a") if len(points) else ""
     # A contour is named by the probability inside it, which means the same in any units.
     descending = np.sort(total, axis=None)[::-1]

@@ -6,9 +6,21 @@ from scipy import ndimage
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Component
+from mixmod._core.engine.responsibilities import normalise
 from mixmod.estimators._mixture import Mixture
+from mixmod.estimators._state import fit_of
+from mixmod.models._regression.design import average_row
 
 _CELLS_PER_BLOCK = 2**21
+_ROWS_TO_AVERAGE = 300
+
+
+def parts_by_cluster(mixture: Mixture) -> list[Component]:
+    """The family of each cluster. They differ only in a `Sum`."""
+    component, families = mixture.component_, []
+    kinds = component.kinds(mixture.model_.parameters)
+    component.with_parts(len(kinds), lambda part, *_: families.append(part) or part)  # type: ignore[func-returns-value]
+    return [families[kind] for kind in kinds] if len(set(kinds)) > 1 else [component] * len(kinds)
 
 
 def draws(mixture: Mixture, positions: list[int]) -> np.ndarray:
@@ -19,7 +31,11 @@ def draws(mixture: Mixture, positions: list[int]) -> np.ndarray:
     count = int(np.clip(_CELLS_PER_BLOCK // component.row_width(mixture.n_components_), 2_000, 20_000))
     rng, device = np.random.default_rng(0), component.columns.mean.device
     clusters = (torch.full((count,), k, device=device) for k in range(mixture.n_components_))
-    rows = (torch.as_tensor(component.sample(parameters, labels, rng)) for labels in clusters)
+    if component.responses():
+        blank = _rows(component, [], np.empty((count, 0)))
+        rows = (component.complete(parameters, blank, labels, rng) for labels in clusters)
+    else:
+        rows = (torch.as_tensor(component.sample(parameters, labels, rng)) for labels in clusters)
     return np.stack([drawn.reshape(count, -1)[:, positions].double().cpu().numpy() for drawn in rows])
 
 
@@ -61,12 +77,29 @@ def weighted_densities(mixture: Mixture, positions: list[int], grids: list[np.nd
     return weighted.reshape(-1, *map(len, grids))
 
 
+def response_densities(mixture: Mixture, position: int, grid: np.ndarray, rows: Batch | None) -> np.ndarray:
+    """(K, m) `weighted_densities` of a response, averaged over the covariates of some rows."""
+    fit = fit_of(mixture)
+    component, rows = fit.component, rows or average_row(fit.component.columns)
+    rows = rows.take(torch.linspace(0, len(rows) - 1, min(len(rows), _ROWS_TO_AVERAGE)).long())
+    values, names = rows.values.clone(), component.columns.names
+    values[:, [names.index(name) for name in component.responses()]] = torch.nan
+    chances = normalise(fit.specification.scorer(fit.model)(rows.with_values(values)).log_density)[0]
+    score, total = component.scorer(fit.model.parameters), chances.new_zeros(len(grid), chances.shape[1])
+    values = _rows(component, [position], grid[:, None]).values
+    assert rows.covariates is not None
+    for covariates, own in zip(rows.covariates, chances, strict=True):
+        log_density = score(Batch(values, covariates=covariates.expand(len(grid), -1))).log_density
+        total += own * log_density.exp().nan_to_num(0.0, 0.0)
+    return (total / len(rows)).T.cpu().numpy()
+
+
 def allows(component: Component, position: int, value: float) -> bool:
     """Whether the family could produce this value in a column."""
-    row = component.columns.maximum[None].clone()
+    row, given = component.columns.maximum[None].clone(), component.columns.covariates
     row[0, position] = value
     try:
-        component.check(Batch(row))
+        component.check(Batch(row, covariates=None if given is None else given.maximum[None]))
     except ValueError:
         return False
     return True
@@ -81,7 +114,8 @@ def bin_edges(grid: np.ndarray) -> np.ndarray:
 def _rows(component: Component, positions: list[int], points: np.ndarray) -> Batch:
     values = component.columns.mean.new_full((len(points), len(component.columns)), torch.nan)
     values[:, positions] = torch.as_tensor(points).to(values)
-    return Batch(values)
+    covariates = average_row(component.columns).covariates
+    return Batch(values, covariates=None if covariates is None else covariates.expand(len(points), -1))
 
 
 def _counted(points: np.ndarray, grids: list[np.ndarray]) -> np.ndarray:

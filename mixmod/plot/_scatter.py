@@ -12,8 +12,10 @@ from mixmod._describe.cluster_profile import Sample
 from mixmod._describe.colours import colours
 from mixmod._describe.layout import column_label
 from mixmod.estimators._inspection import cluster_count, is_mixture, mixture_of, sample_rows
+from mixmod.models import PointMass, Uniform
 from mixmod.plot._axes import FAINT, INK, axes, cluster_legend, note, plain
-from mixmod.plot._marginals import draws, ellipse
+from mixmod.plot._marginals import draws, ellipse, parts_by_cluster
+from mixmod.plot._rows import labels_of, whole_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +29,7 @@ def clusters(
     *,
     columns: Sequence[Any] | None = None,
     labels: Any = None,
+    groups: Any = None,
     level: float | None = 0.95,
     max_rows: int = MAX_ROWS,
     cluster_names: Sequence[Any] | None = None,
@@ -41,39 +44,44 @@ def clusters(
         X: the rows.
         columns: two names or positions. By default, the two that tell the clusters apart best.
         labels: (n,) the clusters to colour by, with -1 for grey. By default, the predicted ones.
+        groups: as in `Mixture.fit`, to predict one cluster for the rows of a group.
         level: the share of each cluster's distribution inside its ellipse, or None for no ellipses.
-            Where a fit cannot be sampled, it is the share of the cluster's rows.
+            Where a fit cannot be sampled, or has covariates, it is the share of the cluster's rows.
+            Background noise and a point mass have none.
         max_rows: beyond this many, a random sample is drawn, and the picture says so.
         cluster_names: a name for each cluster.
         ax: where to draw; by default, a new figure.
     """
     if level is not None:
         check_number("level", level, 0.01, 0.999)
-    sample, n_clusters = sample_rows(fit, X, max_rows, labels), cluster_count(fit)
+    n_clusters, (labels, ungrouped) = cluster_count(fit), labels_of(fit, X, labels, groups)
+    is_given = is_mixture(fit) and mixture_of(fit).component_.columns.covariates is not None
+    sample = (whole_rows if is_given else sample_rows)(fit, X, max_rows, labels)
     positions = telling_pair(sample) if columns is None else numeric_pair(columns, sample.encoding)
     points, palette = sample.values[:, positions], colours(n_clusters)
     ax = axes(ax)
     incomplete = scatter(ax, points, np.vstack([palette, np.full(3, 0.7)])[sample.labels])
     if level is not None:
-        if is_mixture(fit) and not mixture_of(fit).component_.lacks("sample"):
+        if is_mixture(fit) and not is_given and not mixture_of(fit).component_.lacks("sample"):
             members = list(draws(mixture_of(fit), positions))
         else:
             members = [points[(sample.labels == k) & ~np.isnan(points).any(1)] for k in range(n_clusters)]
-        _outline(ax, [ellipse(own, level) for own in members], palette)
+        parts = parts_by_cluster(mixture_of(fit)) if is_mixture(fit) else [None] * n_clusters
+        for own, part, colour in zip(members, parts, palette, strict=True):
+            if not isinstance(part, Uniform | PointMass) and (outline := ellipse(own, level)) is not None:
+                rimmed(ax, outline[:, 0], outline[:, 1], colour)
     label_axes(ax, [sample.encoding.names[position] for position in positions])
     cluster_legend(ax, n_clusters, cluster_names)
-    note(ax, sample.remark, incomplete, "" if level is None else f"ellipses hold {100 * level:g}%")
+    note(ax, sample.remark, incomplete, ungrouped, "" if level is None else f"ellipses hold {100 * level:g}%")
     return ax
 
 
-def _outline(ax: "Axes", outlines: list[np.ndarray | None], palette: np.ndarray) -> None:
+def rimmed(ax: "Axes", x: np.ndarray, y: np.ndarray, colour: Any, **style: Any) -> None:
+    """A line with a dark rim, which keeps it visible among points of its own colour."""
     from matplotlib.patheffects import withStroke
 
-    # A dark rim keeps a line visible among points of its own colour.
-    rim = [withStroke(linewidth=2.4, foreground=INK, alpha=0.7)]
-    for outline, colour in zip(outlines, palette, strict=True):
-        if outline is not None:
-            ax.plot(*outline.T, color=colour, linewidth=1.3, path_effects=rim)
+    rim = [withStroke(linewidth=1.1 + style.get("markeredgewidth", 1.3), foreground=INK, alpha=0.7)]
+    ax.plot(x, y, color=colour, linewidth=1.3, path_effects=rim, **style)
 
 
 def scatter(ax: "Axes", points: np.ndarray, colour: Any = FAINT) -> str:

@@ -1,5 +1,6 @@
 """From covariates to the terms of a linear predictor, and between the two scales of its coefficients."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Design:
 
     def __init__(self, columns: Columns | None, names: Sequence[Any], like: Tensor) -> None:
         self.columns, self.terms = columns, list[Term]()
-        centres, scales = [0.0], [1.0]
+        centres, scales, jumps = [0.0], [1.0], [1.0]
         for name in names:
             assert columns is not None
             position = columns.names.index(name)
@@ -50,6 +51,8 @@ class Design:
                 self.terms.append(Term(name, position))
                 centres.append(float(columns.mean[position]))
                 scales.append(float(columns.std[position]))
+                span = float(columns.maximum[position] - columns.minimum[position])
+                jumps.append(1 / scales[-1] if columns.integer[position] and span == 1 else math.nan)
                 continue
             if len(self) + len(levels) > MAX_TERMS:
                 raise ValueError(
@@ -61,6 +64,9 @@ class Design:
             self.terms += own[1:] or own
             centres += [0.0] * (len(self) - len(centres))
             scales += [1.0] * (len(self) - len(scales))
+            jumps += [1.0] * (len(self) - len(jumps))
+        #: (p,) the gap between the two values of a standard term that has only two, and else NaN.
+        self.jumps = like.new_tensor(jumps)
         self.centres, self.scales = like.new_tensor(centres), like.new_tensor(scales)
         self._positions = like.new_tensor([term.position for term in self.terms], dtype=torch.long)
         self._codes = like.new_tensor([-1 if term.code is None else term.code for term in self.terms])[

@@ -21,6 +21,7 @@ _SLIVER = 0.03  # Such a line's deviation over the other clusters'.
 _UNTOLD = 1e-11
 _SATURATED = 1e-3
 _NO_INFORMATION = 0.01
+_FEW_EVENTS = 0.25
 
 
 def narrow_lines(spread: Tensor, floor: float, counts: Tensor, n_terms: int, response: Any) -> list[Finding]:
@@ -81,11 +82,13 @@ def separations(
     response: Any,
 ) -> list[Finding]:
     """Findings for `separated_directions` among each cluster's ``own`` first terms, or else among all."""
-    found = separated_directions(curvature[:, :own, :own], squares[:, :own, :own], counts, changes)
+    found = separated_directions(
+        curvature[:, :own, :own], squares[:, :own, :own], counts, changes, design.jumps[:own]
+    )
     loose = [(f"cluster {cluster}", direction) for cluster, direction in found]
     if own < len(design) and not loose:
         pooled = (curvature.sum(0)[None], squares.sum(0)[None], counts.sum()[None], changes.max()[None])
-        loose = [("every cluster", direction) for _, direction in separated_directions(*pooled)]
+        loose = [("every cluster", direction) for _, direction in separated_directions(*pooled, design.jumps)]
     return [
         Finding(f"separation in {where}: {design.involved(direction)} makes {response!r} certain {RUNAWAY}")
         for where, direction in loose
@@ -93,22 +96,30 @@ def separations(
 
 
 def separated_directions(
-    curvature: Tensor, squares: Tensor, counts: Tensor, changes: Tensor
+    curvature: Tensor, squares: Tensor, counts: Tensor, changes: Tensor, jumps: Tensor
 ) -> list[tuple[int, Tensor]]:
     """Each problem whose coefficients are running off to infinity, with the direction (p,) they take.
 
     Along it the rows are predicted with certainty, so the ``curvature`` (B, p, p) is a tiny share of
-    their sums of ``squares``. That is true of rare events too. But there the Newton step vanishes at the
-    maximum, while here it still ``changes`` (B,) some predictor by about one.
+    their sums of ``squares``. That is true of rare events too, so one of three more signs is needed:
+
+    - a Newton step still ``changes`` (B,) some predictor by about one, where at a maximum it vanishes;
+    - the direction has next to no information in all;
+    - it picks out levels, whose terms have these ``jumps`` (p,), that expect well under one event.
+      EM creeps towards such a limit, and stops long before the first two show.
     """
-    root = torch.linalg.cholesky(steadied(squares))
-    half = torch.linalg.solve_triangular(root, curvature + (steadied(squares) - squares), upper=False)
+    steady = steadied(squares)
+    root = torch.linalg.cholesky(steady)
+    half = torch.linalg.solve_triangular(root, curvature + (steady - squares), upper=False)
     shares, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.mT, upper=False))
-    least = shares[:, 0]
-    is_loose = (changes > 0.5) | (least * counts < _NO_INFORMATION * counts.clamp(max=1))
     found = []
-    for index in ((least < _SATURATED) & is_loose & (counts > 1e-4)).nonzero()[:, 0].tolist():
-        found.append(
-            (index, torch.linalg.solve_triangular(root[index].T, vectors[index, :, :1], upper=True)[:, 0])
-        )
+    for index in ((shares[:, 0] < _SATURATED) & (counts > 1e-4)).nonzero()[:, 0].tolist():
+        least, count = shares[index, 0], counts[index]
+        direction = torch.linalg.solve_triangular(root[index].T, vectors[index, :, :1], upper=True)[:, 0]
+        sizes = direction.abs()
+        events = least / (sizes * jumps)[sizes > sizes.max() / 10].max() ** 2  # NaN unless all are levels.
+        is_empty = least * count < _NO_INFORMATION * count.clamp(max=1)
+        if changes[index] > 0.5 or is_empty or events < _FEW_EVENTS:
+            is_everywhere = shares[index, -1] < 10 * least  # Then no covariate is to blame.
+            found.append((index, torch.eye(len(sizes)).to(sizes)[0] if is_everywhere else direction))
     return found
