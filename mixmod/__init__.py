@@ -76,19 +76,25 @@ _HOMES = {
 __getattr__ = _on_first_use(__name__, _HOMES)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, functions: Any = None) -> Any:
     """Open a model written by ``save`` or by ``mixmod fit``, in this or any earlier release.
 
     Loading runs no code from the file and imports nothing that it names. If the model uses a class of
     your own, define or import that class first.
 
+    Args:
+        path: the model file.
+        functions: for a `FromModel`, its Pyro function, or a list of several, or a dict by the names that
+            they were saved under. One that this program has already given to a `FromModel` is found anyway.
+
     Raises:
-        ValueError: the file is damaged, foreign, too large, or from a newer release.
+        ValueError: the file is damaged, foreign, too large or from a newer release, or its function
+            is absent or gives other densities than the saved one did.
     """
     # These define the built-in classes, which is what lets a file choose among them.
     for package in ("models", "inference", "estimators", "images"):
         _import_module(f"mixmod.{package}")
-    return _import_module("mixmod._storage.model_file").read(path)
+    return _import_module("mixmod._storage.model_file").read(path, functions)
 
 
 def __dir__() -> list[str]:
