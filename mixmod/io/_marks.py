@@ -8,15 +8,18 @@ import numpy as np
 
 from mixmod._core.errors import listing, warn
 from mixmod._core.limits import MAX_COMPONENTS
+from mixmod.io._dates import date_in
 from mixmod.io._paths import PathLike, all_existing
 from mixmod.io.rasters._arrays import ARRAY_SUFFIXES, choose_variable, open_array, variables_in
+from mixmod.io.rasters._derived import Hidden, covers_same_ground, is_touched, on_grid_of
 from mixmod.io.rasters._gdal import DRIVERS
 from mixmod.io.rasters._open import files_in, open_source
+from mixmod.io.rasters._quality import Quality, quality_called
 from mixmod.io.rasters._raster import Raster, raster_of, source_of
 from mixmod.io.rasters._sources import Source, grid_difference
-from mixmod.io.vectors._shapes import Patch, image_called, read_shapes
+from mixmod.io.vectors._shapes import SHAPE_SUFFIXES, Patch, image_called, read_shapes
 
-_SHAPE_SUFFIXES = (".json", ".geojson")
+_DISPUTED = -1
 _ENDING = re.compile(r"[_.-](marks?|masks?|truth|gt|labels?|roi)$", re.IGNORECASE)
 
 
@@ -32,10 +35,13 @@ def read_marks(
 
     Args:
         path: a single-band raster or 2-D array of whole numbers with 0 for unmarked, a JSON file of
-            rectangles, or GeoJSON; or a list or folder of such files. docs/files.md gives the formats.
+            rectangles, or polygons and points in a GeoPackage, shapefile or GeoJSON file; or a list or
+            folder of such files. docs/files.md gives the formats.
         rasters: the images that the marks lie on.
-        variable: the array to read from a .mat or .npz file that holds several.
-        field: the GeoJSON property that names each feature's mark.
+        variable: the array to read from a .mat or .npz file that holds several, or a GeoPackage's layer.
+        field: the property that names each feature's mark.
+        truth: whether this is a ground reference to score a map against. A pixel that two of its classes
+            claim is then left unmarked, with a notice; as a mark it would be an error.
 
     Returns:
         An int32 array of (rows, columns) for each image, with 0 for unmarked and 1 to K for the marks;
@@ -50,7 +56,7 @@ def read_marks(
         code = codes.setdefault(str(patch.name), len(codes) + 1)
         window = _window(layers, patch)
         clash = np.argwhere(patch.inside & (window != 0) & (window != code))
-        if len(clash):
+        if len(clash) and not truth:
             row, column = clash[0]
             raise ValueError(
                 f"the marks {list(codes)[window[row, column] - 1]!r} and {str(patch.name)!r} overlap in "
@@ -58,6 +64,12 @@ def read_marks(
                 f"column {patch.left + column}; a pixel can have only one mark"
             )
         window[patch.inside] = code
+        window[tuple(clash.T)] = _DISPUTED
+    if disputed := sum(np.count_nonzero(layer == _DISPUTED) for layer in layers if truth):
+        warn(
+            f"{disputed:,} pixels are in more than one class of the ground reference, and are left out of it"
+        )
+        layers = [layer.clip(min=0) for layer in layers]
     if not codes:
         raise ValueError(f"no pixel is marked in {listing(each.name for each in all_existing(path))}")
     names = sorted(codes, key=int) if numbered else list(codes)
@@ -87,7 +99,8 @@ def read_mask(
     """A boolean (rows, columns) array for each image, True for the pixels to use.
 
     The files are those of ``read_marks``. A pixel is used if it is inside a shape, or is neither
-    0 nor nodata. An image that has no mask is used whole.
+    0 nor nodata. A file named as a QA_PIXEL or SCL layer is decoded, and leaves the pixels that are
+    not fill, cloud or shadow. An image that has no mask is used whole.
     """
     images = [rasters] if isinstance(rasters, Raster) else list(rasters)
     masks = [np.zeros(image.shape[:2], dtype=bool) for image in images]
@@ -119,10 +132,12 @@ def _patches(
         raise TypeError("rasters must be a Raster or a list of them; Raster(array) wraps an array")
     for path in _files(given, images):
         suffix = path.suffix.lower()
-        if suffix in _SHAPE_SUFFIXES:
-            yield from read_shapes(path, images, field, named)
-        elif suffix in (".shp", ".gpkg", ".kml"):
-            raise ValueError(f"{path.name} is not a format that marks are read from; export it as GeoJSON")
+        if suffix in SHAPE_SUFFIXES:
+            yield from read_shapes(path, images, variable, field, named)
+        elif suffix in (".kml", ".kmz", ".gml", ".fgb", ".dbf", ".shx", ".prj"):
+            raise ValueError(
+                f"{path.name} is not a format that marks are read from; give a .gpkg, .shp or .geojson"
+            )
         elif suffix in ARRAY_SUFFIXES:
             # An archive may hold one array for each image, under the image's name.
             matching = [each for each in variables_in(path) if _owner(each.name, images) is not None]
@@ -131,7 +146,7 @@ def _patches(
                 label = each.name if matching else path.stem
                 yield from _layer(open_array(each), str(each), label, images, named)
         else:
-            source = open_source(path)
+            source = open_source(path, variable)
             yield from _layer(source, path.name, source.name, images, named)
 
 
@@ -141,7 +156,7 @@ def _files(given: PathLike | Iterable[PathLike], images: list[Raster]) -> Iterat
         if not path.is_dir():
             yield path
             continue
-        inside = files_in(path, (*DRIVERS, *ARRAY_SUFFIXES, *_SHAPE_SUFFIXES, ".hdr"))
+        inside = files_in(path, (*DRIVERS, *ARRAY_SUFFIXES, *SHAPE_SUFFIXES, ".hdr"))
         inside = [
             each for each in inside if each not in own and each.with_suffix(".hdr") not in {*inside} - {each}
         ]
@@ -160,6 +175,10 @@ def _place(source: Source, where: str, label: str, images: list[Raster]) -> int:
     owner = _owner(label, images)
     candidates = range(len(images)) if owner is None else [owner]
     fitting = [at for at in candidates if not grid_difference(source, source_of(images[at]))]
+    fitting = fitting or [at for at in candidates if covers_same_ground(source, source_of(images[at]))]
+    # The scenes of one tile share a grid, and their quality layers are named by date.
+    if (date := date_in(label)) is not None:
+        fitting = [at for at in fitting if images[at].date == date] or fitting
     if len(fitting) > 1:
         raise ValueError(
             f"{where} fits {listing(images[at].name for at in fitting)}; name it after its image, "
@@ -175,13 +194,32 @@ def _place(source: Source, where: str, label: str, images: list[Raster]) -> int:
     return fitting[0]
 
 
+def _quality_of(source: Source, label: str) -> Quality | None:
+    """A plain mask that was made from a quality layer often keeps its name, but has only yes and no."""
+    quality, layer = quality_called(label) or quality_called(source.bands[0].name or ""), raster_of(source)
+    for start, stop in layer.windows() if quality else ():
+        if not np.isin(np.nan_to_num(layer.read(start, stop)), (0, 1, 255)).all():
+            return quality
+    return None
+
+
 def _layer(source: Source, where: str, label: str, images: list[Raster], named: bool) -> Iterator[Patch]:
     if source.shape[2] != 1:
         raise ValueError(
             f"{where} has {source.shape[2]} bands; marks and masks have one band of whole numbers"
         )
     image = _place(source, where, label, images)
-    layer, seen = raster_of(source), set()
+    grid = source_of(images[image])
+    quality = None if named else _quality_of(source, label)
+    if quality:
+        warn(f"{where} is a quality layer. {quality.describe()}")
+        hidden = raster_of(on_grid_of(Hidden(source, quality), grid))
+        for start, stop in hidden.windows():
+            yield Patch(1, image, start, 0, ~is_touched(hidden.read(start, stop)[..., 0]))
+        return
+    if grid_difference(source, grid):
+        warn(f"{where} has pixels of another size than {grid.name}, so it is read at their centres")
+    layer, seen = raster_of(on_grid_of(source, grid, average=False)), set()
     for start, stop in layer.windows():
         values = layer.read(start, stop)[..., 0]
         values[np.isnan(values)] = 0

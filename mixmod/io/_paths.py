@@ -1,14 +1,17 @@
 """Checks on paths, and the one way that a library's complaint about a file becomes a message."""
 
+import importlib
 import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
+from xml.etree import ElementTree
 
 PathLike = str | os.PathLike[str]
 
-# The most that is unpacked into memory from one compressed file: a workbook, a .mat or a .npz.
+# The most that is unpacked into memory from one compressed file: a table, a .mat or a .npz.
 MAX_UNPACKED_BYTES = 16 * 2**30
 
 
@@ -16,6 +19,8 @@ def existing(path: PathLike) -> Path:
     """The absolute path, so that a lazy reader survives a change of working folder."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"expected the path of a file, not a {type(path).__name__}")
+    if re.match(r"\w\w+:/|/vsi\w+/", str(path)) and not os.path.exists(path):
+        raise FileNotFoundError(f"{path} is an address, and nothing is fetched; download the file first")
     found = Path(os.path.abspath(os.path.expanduser(path)))
     if not found.exists():
         raise FileNotFoundError(f"{path} does not exist")
@@ -66,3 +71,22 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except Exception as error:
         detail = " ".join(str(error.__cause__ or error).split())[:200] or type(error).__name__
         raise ValueError(f"{path.name} cannot be read as {kind}; it may be damaged ({detail})") from error
+
+
+def parse_xml(path: Path) -> ElementTree.Element:
+    """The root element. Entities are refused, since they can hide an address or swell without bound."""
+    data = path.read_bytes()
+    if b"<!ENTITY" in data:
+        raise ValueError(f"{path.name} declares XML entities, which are not read")
+    with reading(path, "XML"):
+        return ElementTree.fromstring(data.lstrip())
+
+
+def optional(module: str, extra: str, path: Path) -> ModuleType:
+    """A library that only some files need."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ValueError(
+            f"reading {path.name} needs {module}, of mixmod's extra {extra!r}: pip install {module}"
+        ) from None

@@ -170,10 +170,16 @@ class Raster:
         step = max(1, WINDOW_CELLS // (columns * bands))
         return ((start, min(start + step, rows)) for start in range(0, rows, step))
 
-    def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """Lines ``start:stop`` as a new array of (lines, columns, bands)."""
+    def read(self, start: int = 0, stop: int | None = None, *, cache: bool = True) -> np.ndarray:
+        """Lines ``start:stop`` as a new array of (lines, columns, bands).
+
+        A compressed file is decoded in strips, and the process keeps the last one for the next call.
+        ``cache=False`` decodes just these lines, which suits reading many images side by side.
+        """
         start, stop, _ = slice(start, stop).indices(self.shape[0])
         values = np.empty((max(0, stop - start), *self.shape[1:]))
+        if not cache and stop > start:
+            return self._decode(self._source.load(start, stop), values)
         step, line = self._source.strip_lines, start
         while line < stop:
             index, first = divmod(line, step)

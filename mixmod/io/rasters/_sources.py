@@ -1,5 +1,6 @@
 """Where a raster's stored numbers come from. A source pickles as directions, without its data."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +16,10 @@ MAX_BANDS = 100_000
 MAX_PIXELS = 2**40
 # Compressed files are decoded in strips of whole lines, between these sizes where their tiling allows.
 SMALLEST_STRIP_BYTES = 8 * 2**20
-LARGEST_STRIP_BYTES = 256 * 2**20
+LARGEST_STRIP_BYTES = 320 * 2**20
+# What is known of an image's units when its file does not name them.
+STORED = "whole numbers as stored"
+SCALED = "scaled values"
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,10 @@ class Band:
     offset: float = 0.0
     good: bool = True
     date: np.datetime64 | None = None
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
 
 
 @dataclass(frozen=True)
@@ -49,6 +57,12 @@ class Georeference:
         return {"crs": crs, "transform": self.transform, **self.control}
 
 
+def decode_alike(bands: Sequence[Band], others: Sequence[Band]) -> bool:
+    """Whether two descriptions of a file keep the same bands, with the same scales."""
+    facts = [[(band.good, band.scale, band.offset) for band in each] for each in (bands, others)]
+    return facts[0] == facts[1]
+
+
 def check_size(name: str, shape: Sequence[int]) -> None:
     rows, columns, bands = shape
     if min(shape) < 1:
@@ -63,9 +77,14 @@ def check_size(name: str, shape: Sequence[int]) -> None:
 class Source(ABC):
     """Stored values of shape (rows, columns, bands), and what the file says about them.
 
-    ``tile_lines`` is the height of the blocks that the file is decoded in, or None if any
-    cell can be reached directly. ``path`` is the file or folder that stands for the image, and
-    ``notes`` are sentences on what was used, scaled, masked and left out.
+    Attributes:
+        tile_lines: the height of the blocks that the file is decoded in, or None if any cell can be
+            reached directly.
+        path: the file or folder that stands for the image.
+        notes: sentences on what was used, scaled, masked and left out.
+        quantity: what the scaled values are, such as surface reflectance, if that is known.
+        options: the ``nodata``, ``resolution`` and ``keep_clouds`` that it was opened with.
+        first_reading: gives `as_first_read`, if that differs from this source.
     """
 
     def __init__(
@@ -86,11 +105,28 @@ class Source(ABC):
         self.path = self.files[0] if self.files else None
         self.date = date_in(name) if self.files else None
         self.notes: list[str] = []
+        self.quantity: str | None = None
+        self.options: dict[str, Any] = {}
         self.first_reading: Callable[[], Source] | None = None
+
+    @property
+    def units(self) -> str | None:
+        """What the values are, to compare between images. None for fractions, which can be anything."""
+        if self.quantity is not None:
+            return self.quantity
+        if any(band.is_scaled for band in self.bands):
+            return SCALED
+        return STORED if self.dtype.kind in "iu" else None
 
     def as_first_read(self) -> "Source":
         """The bands and units that a model saved in format 1 was given for these files."""
         return self if self.first_reading is None else self.first_reading()
+
+    def with_bands(self, bands: Sequence[Band]) -> "Source":
+        """The same stored values, described otherwise."""
+        other = copy.copy(self)
+        other.bands, other.first_reading = list(bands), None
+        return other
 
     @abstractmethod
     def load(self, start: int, stop: int) -> np.ndarray:
@@ -147,11 +183,21 @@ class StackedSource(Source):
         self.bands = [band for part in parts for band in part.bands]
         self.wavelength_units = parts[0].wavelength_units
         self.georeference = parts[0].georeference
+        if len({part.quantity for part in parts}) == 1:
+            self.quantity = parts[0].quantity
 
     def load(self, start: int, stop: int) -> np.ndarray:
-        loaded = [part.load(start, stop) for part in self._parts]
-        join = np.ma.concatenate if any(np.ma.isMaskedArray(part) for part in loaded) else np.concatenate
-        return join(loaded, axis=2)
+        # Filled a part at a time, so that the strip is held once.
+        values = np.moveaxis(np.empty((self.shape[2], stop - start, self.shape[1]), self.dtype), 0, 2)
+        mask, first = None, 0
+        for part in self._parts:
+            stored, bands = part.load(start, stop), slice(first, first + part.shape[2])
+            values[..., bands] = np.ma.getdata(stored)
+            if np.ma.is_masked(stored):
+                mask = np.zeros_like(values, dtype=bool) if mask is None else mask
+                mask[..., bands] = np.ma.getmaskarray(stored)
+            first = bands.stop
+        return values if mask is None else np.ma.MaskedArray(values, mask)
 
 
 def as_stored(nodata: float | None, dtype: np.dtype) -> float | None:
@@ -166,6 +212,11 @@ def as_stored(nodata: float | None, dtype: np.dtype) -> float | None:
         return float(dtype.type(nodata))
 
 
+def matrix_of(transform: Any) -> np.ndarray:
+    """An ``Affine`` as a 3 × 3 array."""
+    return np.reshape(tuple(transform), (3, 3))
+
+
 def grid_difference(first: Source, second: Source) -> str | None:
     """How two pixel grids differ, or None. What one source does not state is no difference."""
     (rows, columns), other = first.shape[:2], second.shape[:2]
@@ -177,8 +228,8 @@ def grid_difference(first: Source, second: Source) -> str | None:
     if one.transform is None or two.transform is None:
         return None
     corners = np.array([[0, columns, 0], [0, 0, rows], [1, 1, 1]])
-    matrices = [np.reshape(tuple(each.transform), (3, 3)) for each in (one, two)]
-    if np.abs(np.linalg.solve(matrices[0], matrices[1] @ corners) - corners).max() < 0.01:
+    placed = np.linalg.solve(matrix_of(one.transform), matrix_of(two.transform) @ corners)
+    if np.abs(placed - corners).max() < 0.01:
         return None
     return " against ".join(
         f"corner ({at.c:.10g}, {at.f:.10g}) with pixel size ({at.a:.10g}, {at.e:.10g})"

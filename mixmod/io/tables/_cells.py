@@ -4,21 +4,21 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixmod._core.errors import listing, warn
+from mixmod._core.errors import Advice, Option, listing, warn
 from mixmod.io.tables import _spelling as spelling
 from mixmod.io.tables._grid import held, without
 
 # A column with more different numbers than this is not a set of numbered levels.
 MOST_NUMBERED_LEVELS = 10
 _GLANCE = 500
-_OTHERWISE = "name the column in categorical= (--categorical) or ignore= (--ignore)"
+_OTHERWISE = Advice("name the column in ", Option("categorical"), " or ", Option("ignore"))
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,18 @@ class Column:
     def cite(self, value: str) -> str:
         row = pc.index(self.cells, value).as_py()
         return f"{self.file}: {self.place(row)} has {value[:60]!r} in column {self.name!r}"
+
+
+def without_errors(column: Column) -> Column:
+    """The column with a spreadsheet's failed formulas missing."""
+    if not held(column.cells, "#"):
+        return column
+    failed = column.cells.filter(pc.is_in(column.cells, pa.array(spelling.ERRORS, column.cells.type)))
+    if len(failed) == 0:
+        return column
+    more = f", as are {len(failed) - 1:,} more there" if len(failed) > 1 else ""
+    warn(f"{column.cite(failed[0].as_py())}; this failed formula is read as missing{more}")
+    return replace(column, cells=without(column.cells, spelling.ERRORS))
 
 
 def _matches(cells: pa.ChunkedArray, pattern: str) -> pa.ChunkedArray:
@@ -71,7 +83,11 @@ def number_readings(column: Column, forced: bool) -> dict[str, pa.ChunkedArray]:
             return {}  # Arrow reads 0x1F as a number.
         if len(codes) and not forced:
             warn(
-                f"{column.cite(codes[0].as_py())}, so it is read as codes; numeric= (--numeric) reads numbers"
+                Advice(
+                    f"{column.cite(codes[0].as_py())}, so it is read as codes; ",
+                    Option("numeric"),
+                    " reads numbers",
+                )
             )
             return {}
         return {".": plain, ",": plain}
@@ -125,8 +141,11 @@ def check_not_numbers(column: Column, forced: bool) -> None:
         if len(rare) == 0:
             return
         raise ValueError(
-            f"{column.cite(rare[0].as_py())}, which also has {usual[0].as_py()!r}; "
-            f"use one decimal mark, or {_OTHERWISE}"
+            Advice(
+                f"{column.cite(rare[0].as_py())}, which also has {usual[0].as_py()!r}; "
+                "use one decimal mark, or ",
+                _OTHERWISE,
+            )
         )
     share = repeats[~is_number].sum() / repeats.sum()
     many_numbers = len(numbers) > max(MOST_NUMBERED_LEVELS, len(words))
@@ -136,8 +155,13 @@ def check_not_numbers(column: Column, forced: bool) -> None:
         count = int(repeats[~is_number].sum())
         tally = f" but has {count:,} cells that are not" if count > 1 else ""
         raise ValueError(
-            f"{column.cite(words[0].as_py())}, which should hold numbers{tally}; correct it, "
-            f"count it as missing with missing= (--missing), or {_OTHERWISE}"
+            Advice(
+                f"{column.cite(words[0].as_py())}, which should hold numbers{tally}; correct it, "
+                "count it as missing with ",
+                Option("missing"),
+                ", or ",
+                _OTHERWISE,
+            )
         )
     if share <= 0.5:
         warn(f"{column.cite(words[0].as_py())}, so its numbers are read as levels too")
@@ -148,8 +172,11 @@ def check_not_numbers(column: Column, forced: bool) -> None:
         usual = units.mode()[0]
         if 0 < (odd := np.flatnonzero(units != usual)).size < len(units) / 2:
             raise ValueError(
-                f"{column.cite(values[int(odd[0])].as_py())}, whose other cells are in {usual.strip()!r}; "
-                f"use one unit, or {_OTHERWISE}"
+                Advice(
+                    column.cite(values[int(odd[0])].as_py()),
+                    f", whose other cells are in {usual.strip()!r}; use one unit, or ",
+                    _OTHERWISE,
+                )
             )
 
 
@@ -174,8 +201,12 @@ def as_dates(column: Column, day_first: bool | None) -> pd.Series | None:
         possible = [first for first in (True, False) if leading[int(first)].max() <= 12]
         if day_first is None and len(possible) == 2 and (unsure := text[leading[0] != leading[1]]).size:
             warn(
-                f"{column.cite(unsure.iloc[0])}, which could be day or month first, so it stays text; "
-                "day_first= (--day-first or --month-first) reads it as dates"
+                Advice(
+                    column.cite(unsure.iloc[0]),
+                    ", which could be day or month first, so it stays text; ",
+                    Option("day_first"),
+                    " reads it as dates",
+                )
             )
             return None
         day_first = possible[0] if day_first is None and possible else day_first

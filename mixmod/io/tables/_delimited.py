@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from mixmod._core.errors import warn
+from mixmod._core.errors import Advice, Option, warn
 from mixmod.io.tables._encoding import read_utf8
 from mixmod.io.tables._grid import Grid, held, stripped
 from mixmod.io.tables._header import HEAD_ROWS, Row, find_header
@@ -117,7 +117,11 @@ def _find_delimiter(name: str, data: bytes, decimal: str | None) -> str:
     if best == "," and _is_one_column_of_numbers(rows, decimal):
         if decimal is None and all(len(cells) == 2 for cells in rows[1:]):
             warn(
-                f"{name} is read as one column of numbers with commas; delimiter=',' (--delimiter) gives two"
+                Advice(
+                    f"{name} is read as one column of numbers with commas; ",
+                    Option("delimiter", ","),
+                    " gives two",
+                )
             )
         return _ONE_COLUMN
     # Spaces separate only tables that are mostly numbers: names and sentences have them too.
@@ -217,9 +221,12 @@ def _data_rows(text: _Text, start: int, names: list[str], notes: list[Row]) -> I
                 "quote cells that hold the delimiter" if len(wrong.cells) > width else "complete or delete it"
             )
             raise ValueError(
-                f"{text.name}: the table has {width} columns but line {wrong.number} has {len(wrong.cells)} "
-                f"({text.delimiter.join(wrong.cells)[:60]!r}); {advice}, or if cells are not separated by "
-                f"{text.delimiter!r}, set delimiter= (--delimiter)"
+                Advice(
+                    f"{text.name}: the table has {width} columns but line {wrong.number} has "
+                    f"{len(wrong.cells)} ({text.delimiter.join(wrong.cells)[:60]!r}); {advice}, or if "
+                    f"cells are not separated by {text.delimiter!r}, set ",
+                    Option("delimiter"),
+                )
             )
         yield row if len(cells) == width else Row(row.number, (cells + [""] * width)[:width])
     notes.extend(footer)

@@ -4,7 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from mixmod._core.errors import warn
+from mixmod._core.errors import Advice, Option, warn
+from mixmod.io.tables._compressed import unpacked
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -13,11 +14,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FIX = "name its code page with encoding= (--encoding), such as cp1250, cp1251, gbk or cp932"
+_FIX = Advice("name its code page with ", Option("encoding"), ", such as cp1250, cp1251, gbk or cp932")
 
 
 def read_utf8(path: Path, encoding: str | None) -> bytes:
-    data = path.read_bytes()
+    data = unpacked(path)
     encoding = encoding or _marked(data)
     if encoding or not data.isascii():
         try:
@@ -27,7 +28,9 @@ def read_utf8(path: Path, encoding: str | None) -> bytes:
         except UnicodeDecodeError as error:
             if encoding:
                 line = len((data[: error.start].decode(encoding, "replace") + ".").splitlines())
-                raise ValueError(f"{path.name}: line {line} is not valid {encoding}; {_FIX}") from None
+                raise ValueError(
+                    Advice(f"{path.name}: line {line} is not valid {encoding}; ", _FIX)
+                ) from None
             text = _western(path, data, error.start)
         data = text.lstrip("\ufeff").encode()
     if b"\0" in data:
@@ -56,7 +59,9 @@ def _marked(data: bytes) -> str | None:
 def _check_is_text(path: Path, data: bytes) -> None:
     start = data[:4096]
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 100 or not start.strip(b"\0"):
-        raise ValueError(f"{path.name} is not a text table; tables are CSV, TSV, xlsx or Parquet files")
+        raise ValueError(
+            f"{path.name} is not a text table; tables are CSV, xlsx, Parquet, Stata or SPSS files"
+        )
 
 
 def _western(path: Path, data: bytes, position: int) -> str:
@@ -69,9 +74,14 @@ def _western(path: Path, data: bytes, position: int) -> str:
     other_script = re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data)
     partly_utf8 = re.search(rb"[\xc2\xc3][\x80-\xbf]", data)
     if other_script or partly_utf8:
-        raise ValueError(f"{path.name}: line {line} is not UTF-8 (in cp1252 it has {value!r}); {_FIX}")
+        raise ValueError(
+            Advice(f"{path.name}: line {line} is not UTF-8 (in cp1252 it has {value!r}); ", _FIX)
+        )
     warn(
-        f"{path.name} is not UTF-8 and is read as cp1252, so line {line} has {value!r}; "
-        f"if that is wrong, {_FIX}"
+        Advice(
+            f"{path.name} is not UTF-8 and is read as cp1252, so line {line} has {value!r}; ",
+            "if that is wrong, ",
+            _FIX,
+        )
     )
     return data.decode("cp1252")

@@ -12,6 +12,14 @@ from mixmod._core.errors import warn
 from mixmod.io.tables._spelling import is_word
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totaal|totale|合计|合計|итого):?", re.IGNORECASE)
+_STATISTIC = re.compile(
+    r"((overall )?(means?|averages?|avg\.?)|median|variance"
+    r"|st(an)?d(ard)?\.? ?(dev(iation)?|err(or)?)\.?|stdev"
+    r"|mittelwert|durchschnitt|moyenne|promedio|gemiddelde|平均值?|среднее):?",
+    re.IGNORECASE,
+)
+# These are also names of people and places.
+_PERHAPS_STATISTIC = re.compile(r"(min(imum)?|max(imum)?|sd|std|sem?|cv|n|count|range)\.?:?", re.IGNORECASE)
 _FOOTER_ROWS = 20
 _SPACES = " \t\n\r\u00a0\u2007\u2009\u200b\u202f\u3000"
 
@@ -39,7 +47,7 @@ class Grid:
         return len(self.columns[0])
 
     def trim(self) -> None:
-        """Cut what follows the data: empty rows, notes set off by an empty row, and a row of totals."""
+        """Cut what follows the data: empty rows, notes set off by an empty row, and totals or means."""
         filled = np.zeros(len(self), dtype=np.int32)
         for column in self.columns:
             filled += pc.is_valid(column).to_numpy()
@@ -55,8 +63,9 @@ class Grid:
             first = int(used[-notes])
             warn(f"{self.name}: skipped the notes from {self.place(first)} on: {self._cell(0, first)[:60]!r}")
             used = used[:-notes]
-        if len(used) > 2 and self._is_total(int(used[-1])):
-            warn(f"{self.name}: skipped {self.place(int(used[-1]))}, a row of totals")
+        for row, label in self._summaries(used):
+            kind = "totals" if _TOTAL.fullmatch(label) else f"statistics labelled {label!r}"
+            warn(f"{self.name}: skipped {self.place(row)}, a row of {kind}")
             used = used[:-1]
         length = int(used[-1]) + 1
         self.columns = [column[:length] for column in self.columns]
@@ -73,12 +82,34 @@ class Grid:
     def _is_note(self, row: int, filled: np.ndarray) -> bool:
         return bool(filled[row] == 1) and is_word(self._cell(0, row))
 
-    def _is_total(self, row: int) -> bool:
+    def _summaries(self, used: np.ndarray) -> list[tuple[int, str]]:
+        """The last rows, with their labels, if they sum up the rows above."""
+        found: list[tuple[int, str]] = []
+        for row in used[:1:-1][:_FOOTER_ROWS].tolist():
+            if (label := self._label(row)) is None:
+                break
+            found.insert(0, (row, label))
+        while found and _PERHAPS_STATISTIC.fullmatch(found[0][1]) and not self._is_extreme(*found[0]):
+            del found[0]
+        return found if len(found) > 1 or not (found and _PERHAPS_STATISTIC.fullmatch(found[0][1])) else []
+
+    def _label(self, row: int) -> str | None:
+        """The row's only word, if it can name a statistic and is nowhere else in its column."""
         cells = [self._cell(column, row) for column in range(len(self.columns))]
         words = [column for column, cell in enumerate(cells) if is_word(cell)]
-        if len(words) != 1 or sum(map(bool, cells)) < 2 or not _TOTAL.fullmatch(cells[words[0]]):
-            return False
-        return bool(pc.sum(pc.equal(self.columns[words[0]], cells[words[0]])).as_py() == 1)
+        if len(words) != 1 or sum(map(bool, cells)) < 2:
+            return None
+        label = cells[words[0]]
+        known = any(pattern.fullmatch(label) for pattern in (_TOTAL, _STATISTIC, _PERHAPS_STATISTIC))
+        return label if known and pc.sum(pc.equal(self.columns[words[0]], label)).as_py() == 1 else None
+
+    def _is_extreme(self, row: int, label: str) -> bool:
+        """Whether a row called Min or Max only repeats numbers from above, as an extreme does."""
+        cells = [(column, self._cell(at, row)) for at, column in enumerate(self.columns)]
+        repeats = (
+            pc.index(column[:row], cell).as_py() >= 0 for column, cell in cells if cell not in ("", label)
+        )
+        return label.lower().startswith("m") and all(repeats)
 
 
 def held(cells: pa.ChunkedArray, characters: str) -> str:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixmod._core.errors import warn
+from mixmod._core.errors import Advice, Option, warn
 from mixmod.io.tables._spelling import MISSING, is_value, is_word
 
 HEAD_ROWS = 200
-_OPTIONS = "header=True (--header) or header=False (--no-header)"
+_OPTIONS = Advice(Option("header", True), " or ", Option("header", False))
 
 
 @dataclass(frozen=True)
@@ -77,17 +77,23 @@ def find_header(
     skipped = [row for row in rows if row.number < first.number]
     if chosen is None and header is None and skipped and _has_other_width(skipped[-1], first):
         raise ValueError(
-            f"{name}: {unit} {skipped[-1].number} has {len(skipped[-1].cells)} names but {unit} "
-            f"{first.number} has {len(first.cells)} cells; name every column and quote cells that hold "
-            "the delimiter, or use header=False (--no-header)"
+            Advice(
+                f"{name}: {unit} {skipped[-1].number} has {len(skipped[-1].cells)} names but {unit} "
+                f"{first.number} has {len(first.cells)} cells; name every column and quote cells that hold "
+                "the delimiter, or use ",
+                Option("header", False),
+            )
         )
     if skipped and (header is None or isinstance(header, bool)):
         warn(f"{name}: skipped what is above {unit} {first.number}, starting {_quote(skipped[0])}")
     if chosen is None:
         if header is None:
             warn(
-                f"{name}: {unit} {first.number} is read as data, and the columns are named column_1 "
-                "and so on; if it holds their names, use header=True (--header)"
+                Advice(
+                    f"{name}: {unit} {first.number} is read as data, and the columns are named column_1 "
+                    "and so on; if it holds their names, use ",
+                    Option("header", True),
+                )
             )
         return [""] * head.width, first.number
 
@@ -162,11 +168,14 @@ def _guess(name: str, unit: str, rows: Sequence[Row], head: _Head, header: bool 
     if best and (numbered or words > 1):
         return first
     if numbered and (values >= 5 or numbered == "positions" or _has_new_level(first, rows, head)):
-        warn(f"{name}: the numbers of {unit} {first.number} are read as column names; see {_OPTIONS}")
+        warn(Advice(f"{name}: the numbers of {unit} {first.number} are read as column names; see ", _OPTIONS))
         return first
     if best or numbered:
         raise ValueError(
-            f"{name}: {unit} {first.number} ({_quote(first)}) could be column names or data; use {_OPTIONS}"
+            Advice(
+                f"{name}: {unit} {first.number} ({_quote(first)}) could be column names or data; use ",
+                _OPTIONS,
+            )
         )
     return None
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from mixmod._core.errors import warn
+from mixmod._core.errors import Advice, Option, warn
 from mixmod.io._paths import reading
 from mixmod.io.tables._grid import Grid
 
@@ -28,7 +28,9 @@ def from_arrow(path: Path, name: str, values: pa.ChunkedArray, as_text: bool) ->
     """A typed column in the dtype that a text file would give, or None for one to be read as text."""
     kind, types = values.type, pa.types
     if types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType) or "binary" in str(kind):
-        raise ValueError(f"{path.name}: column {name!r} holds {kind}; leave it out with ignore= (--ignore)")
+        raise ValueError(
+            Advice(f"{path.name}: column {name!r} holds {kind}; leave it out with ", Option("ignore"))
+        )
     if as_text:
         return None
     if types.is_boolean(kind):

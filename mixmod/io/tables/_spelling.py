@@ -21,6 +21,11 @@ MISSING_NUMBER = (
     "Null",
     "\\N",
 )
+# What a spreadsheet shows for a formula that failed: in English, then in German, French and Spanish.
+ERRORS = (
+    *("#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!", "#ERROR!"),
+    *("#WERT!", "#BEZUG!", "#ZAHL!", "#NV", "#VALEUR!", "#NOMBRE!", "#¡DIV/0!", "#¡VALOR!", "#¡REF!"),
+)
 TRUE, FALSE = ("TRUE", "True", "true"), ("FALSE", "False", "false")
 
 GROUPING = " '’\u00a0\u202f\u2009"
@@ -48,6 +53,7 @@ YEAR_LAST = r"\d{1,2}[-/]\d{1,2}[-/](?:\d{4}|\d\d)|\d{1,2}\.\d{1,2}\.\d{4}|\d\d\
 MONTH_NAMED = rf"\d{{1,2}}[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d{{1,2}},? \d{{4}}"
 DATE = rf"(?:{YEAR_FIRST}|{YEAR_LAST}|{MONTH_NAMED})(?:[T ]{TIME})?"
 
+_ABSENT = frozenset((*MISSING, *MISSING_NUMBER, *ERRORS))
 _VALUE = re.compile(
     rf"(?:[-−]?{UNIT_BEFORE})?{ANY_NUMBER}(?: ?[%{CURRENCY}])?|{DATE}|(?i:true|false)", re.ASCII
 )
@@ -59,4 +65,4 @@ def is_value(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    return cell not in MISSING and cell not in MISSING_NUMBER and not is_value(cell)
+    return cell not in _ABSENT and not is_value(cell)

@@ -12,17 +12,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from mixmod._core.errors import check_integer, listing, warn
+from mixmod._core.errors import Advice, Option, check_integer, listing, warn
 from mixmod.io._paths import PathLike, existing
+from mixmod.io.rasters._envi_header import is_library
 from mixmod.io.tables import _cells
 from mixmod.io.tables._cells import Column
 from mixmod.io.tables._delimited import read_delimited
 from mixmod.io.tables._grid import Grid, stripped, without
+from mixmod.io.tables._library import read_library
 from mixmod.io.tables._parquet import from_arrow, read_parquet
 from mixmod.io.tables._spelling import MISSING
+from mixmod.io.tables._statistical import read_spss, read_stata
 from mixmod.io.tables._workbook import read_workbook
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".pq")
+TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".tab", ".txt", ".gz", ".bz2", ".xz", ".xlsx", ".xlsm", ".xls", ".ods"),
+    *(".parquet", ".pq", ".dta", ".sav", ".zsav", ".sli"),
+)
 Names = str | Iterable[str]
 
 
@@ -40,8 +46,12 @@ def read_table(
     ignore: Names = (),
     categorical: Names = (),
     numeric: Names = (),
+    optional: Names = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, text, xlsx or Parquet file into numeric, boolean, datetime and text columns.
+    """Read a table into numeric, boolean, datetime and text columns.
+
+    The file is CSV or other text, which may be compressed; xlsx; Parquet; Stata; SPSS; or an ENVI
+    spectral library.
 
     What an option leaves as None is worked out from the file. A doubt that could change a number is a
     ``ValueError`` naming the line, the value and the option that settles it. Whatever is skipped gets
@@ -59,7 +69,8 @@ def read_table(
         columns: read only these, in this order. Case, spaces and punctuation in the file's names may differ.
         ignore: columns to leave out unread.
         categorical: columns to read as text, whatever they look like.
-        numeric: columns that must be numbers.
+        numeric: columns that must be numbers. Labelled Stata and SPSS values are then read as their codes.
+        optional: those of the columns named above that the file may lack.
     """
     file = existing(path)
     if decimal not in (None, ".", ","):
@@ -70,25 +81,30 @@ def read_table(
     kind = _format(file)
     if sheet is not None and kind != "xlsx":
         raise ValueError(f"sheet applies to workbooks, and {file.name} is not one")
-    if kind == "parquet":
-        grid = read_parquet(file)
-    else:
-        if kind == "xlsx":
-            grid = read_workbook(file, sheet, header, wanted or ())
-        else:
-            grid = read_delimited(file, encoding, delimiter, decimal, header, wanted or ())
+    expected = [name for name in wanted or () if name not in _as_list(optional)]
+    grid = {
+        "text": lambda: read_delimited(file, encoding, delimiter, decimal, header, expected),
+        "xlsx": lambda: read_workbook(file, sheet, header, expected),
+        "parquet": lambda: read_parquet(file),
+        "stata": lambda: read_stata(file, _as_list(numeric)),
+        "spss": lambda: read_spss(file, encoding, _as_list(numeric)),
+        "library": lambda: read_library(file),
+    }[kind]()
+    is_typed = kind not in ("text", "xlsx")
+    if not is_typed:
         grid.trim()
 
     positions = _named_columns(grid)
+    lacking = {name for name in _as_list(optional) if not _columns_like(name, positions)}
     ignored, levels, numbers = (
-        {find_column(file, name, positions) for name in _as_list(names)}
+        {find_column(file, name, positions) for name in _as_list(names) if name not in lacking}
         for names in (ignore, categorical, numeric)
     )
     if levels & numbers:
         both = [name for name, at in positions.items() if at in levels & numbers]
         raise ValueError(f"{listing(both)} cannot be both categorical and numeric")
     if wanted is not None:
-        positions = {name: find_column(file, name, positions) for name in wanted}
+        positions = {name: find_column(file, name, positions) for name in wanted if name not in lacking}
     positions = {name: at for name, at in positions.items() if at not in ignored}
     if not positions:
         raise ValueError(f"no column of {file.name} is left to read")
@@ -98,15 +114,16 @@ def read_table(
     readings: list[tuple[Column, dict[str, pa.ChunkedArray]]] = []
     for name, at in positions.items():
         cells, is_level = grid.columns[at], at in levels
-        if kind == "parquet":
+        if is_typed:
             result[name] = from_arrow(file, name, cells, as_text=is_level)
             if result[name] is not None:
                 continue
             cells = stripped(cells.cast(pa.string()))
-            # Parquet declares text on purpose, but numbers in their hundreds are still not levels.
+            # Such a file declares text on purpose, but numbers in their hundreds are still not levels.
             few = len(pc.unique(cells)) <= _cells.MOST_NUMBERED_LEVELS
             is_level |= at not in numbers and (few or pa.types.is_dictionary(grid.columns[at].type))
         column = Column(file.name, name, without(cells, [*MISSING, *absent]), grid.place, grid.exact.get(at))
+        column = _cells.without_errors(column)
         if is_level:
             result[name] = _cells.as_levels(column)
         elif found := _cells.number_readings(column, at in numbers):
@@ -139,10 +156,14 @@ def _format(path: Path) -> str:
         raise ValueError(
             f"{path.name} is an .xls, .ods or password-protected workbook; save it as .xlsx or CSV"
         )
-    if start.startswith(b"\x1f\x8b") or suffix == ".zip":
-        raise ValueError(f"{path.name} is compressed; unpack it first")
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(b"PK\x03\x04") and suffix != ".zip":
         return "xlsx"
+    if start.startswith((b"$FL2", b"$FL3")) or suffix in (".sav", ".zsav"):
+        return "spss"
+    if start.startswith(b"<stata_d") or suffix == ".dta":
+        return "stata"
+    if is_library(path):
+        return "library"
     return "parquet" if start.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq") else "text"
 
 
@@ -167,13 +188,15 @@ def _named_columns(grid: Grid) -> dict[str, int]:
     return positions
 
 
-def find_column(file: Path, name: str, positions: dict[str, int]) -> int:
+def _columns_like(name: str, positions: dict[str, int]) -> list[str]:
     def loose(text: str) -> str:
         return re.sub(r"[\s_.()\[\]]|(?<=\w)-(?=\w)", "", unicodedata.normalize("NFKC", text).casefold())
 
-    if name in positions:
-        return positions[name]
-    alike = [each for each in positions if loose(each) == loose(name)]
+    return [name] if name in positions else [each for each in positions if loose(each) == loose(name)]
+
+
+def find_column(file: Path, name: str, positions: dict[str, int]) -> int:
+    alike = _columns_like(name, positions)
     if len(alike) == 1:
         return positions[alike[0]]
     close = alike or difflib.get_close_matches(name, positions, 2)
@@ -191,7 +214,7 @@ def _settle_decimals(
         mark = next(iter(found))
         if decimal and decimal not in found:
             value = _first_with(column, rf"^[^{decimal}]*[{mark}]|[{decimal}].*[{mark}]")
-            raise ValueError(f"{column.cite(value)}, which does not fit decimal={decimal!r} (--decimal)")
+            raise ValueError(Advice(f"{column.cite(value)}, which does not fit ", Option("decimal", decimal)))
         if len(found) == 2 and not found["."].equals(found[","]):
             value = _first_with(column, "[.,]")
             # A point is decimal by default, except in the semicolon files of decimal-comma countries.
@@ -199,8 +222,13 @@ def _settle_decimals(
             marks = evidence | ({"."} if presumed and (not evidence or delimiter == ",") else set())
             if len(marks) != 1:
                 raise ValueError(
-                    f"{column.cite(value)}, where the mark could separate decimals or thousands; "
-                    "give the decimal mark with decimal='.' or decimal=',' (--decimal)"
+                    Advice(
+                        f"{column.cite(value)}, where the mark could separate decimals or thousands; "
+                        "give the decimal mark with ",
+                        Option("decimal", "."),
+                        " or ",
+                        Option("decimal", ","),
+                    )
                 )
             (mark,) = marks
         settled[column.name] = pd.Series(found[mark].to_numpy(), copy=True)

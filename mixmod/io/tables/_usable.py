@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mixmod._core.errors import listing, warn
+from mixmod._core.errors import Advice, Option, listing, warn
 from mixmod._core.limits import MAX_LEVELS
 from mixmod.io.tables._spelling import DATE, TIME
 
@@ -45,7 +45,7 @@ def usable_columns(frame: pd.DataFrame, *, keep: str | Iterable[Hashable] = ()) 
     if all(reasons):
         raise ValueError(f"no column is left to fit among {len(frame)} rows: {summary or 'there are none'}")
     if groups:
-        warn(f"left out {summary}; keep= (--keep) keeps a column")
+        warn(Advice(f"left out {summary}; ", Option("keep"), " keeps a column"))
     return frame.loc[:, [reason is None for reason in reasons]]
 
 

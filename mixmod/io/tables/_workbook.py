@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mixmod._core.errors import listing, warn
+from mixmod._core.errors import Advice, Option, listing, warn
 from mixmod.io._paths import check_unpacked_size, reading
 from mixmod.io.tables._grid import Grid, stripped
 from mixmod.io.tables._header import HEAD_ROWS, Row, find_header
@@ -83,10 +83,14 @@ def _choose_sheet(path: Path, sheet: str | int | None) -> str:
     ] or filled
     if len(tables) > 1:
         raise ValueError(
-            f"{path.name} has the sheets {listing(filled, 10)}; choose one with sheet= (--sheet)"
+            Advice(f"{path.name} has the sheets {listing(filled, 10)}; choose one with ", Option("sheet"))
         )
     if len(filled) > 1:
-        warn(f"{path.name}: reading the sheet {tables[0]!r} of {listing(filled)}; see sheet= (--sheet)")
+        warn(
+            Advice(
+                f"{path.name}: reading the sheet {tables[0]!r} of {listing(filled)}; see ", Option("sheet")
+            )
+        )
     return str(tables[0])
 
 

@@ -1,19 +1,31 @@
-"""Marks drawn as shapes: rectangles in JSON, or GeoJSON geometries."""
+"""Marks drawn as shapes: rectangles in JSON, or the features of a vector file."""
 
 import json
 import math
-import warnings
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mixmod._core.errors import listing, warn
+from mixmod._core.errors import Advice, Option, listing, warn
 from mixmod.io._paths import reading
-from mixmod.io.rasters._raster import Raster
+from mixmod.io.rasters._raster import Raster, source_of
+from mixmod.io.vectors._burning import (
+    all_points,
+    burn,
+    in_degrees,
+    in_pixels,
+    is_drawable,
+    is_placed,
+    map_crs,
+)
+from mixmod.io.vectors._features import FORMATS, Features, Part, from_geojson, read_layer
 
+SHAPE_SUFFIXES = (".json", ".geojson", *FORMATS)
 NAME_FIELDS = ("mark", "class", "label", "name")
 _EXAMPLE = '{"marks": [{"name": "wheat", "rows": [10, 20], "columns": [5, 15]}]}'
 
@@ -38,12 +50,16 @@ def image_called(name: Any, rasters: Sequence[Raster]) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
-def read_shapes(path: Path, rasters: Sequence[Raster], field: str | None, named: bool) -> Iterator[Patch]:
+def read_shapes(
+    path: Path, rasters: Sequence[Raster], layer: str | None, field: str | None, named: bool
+) -> Iterator[Patch]:
     """``named`` is False for a mask, whose shapes need no names."""
+    if path.suffix.lower() in FORMATS:
+        return _patches(path, read_layer(path, layer), rasters, field, named)
     with reading(path, "JSON"):
         content = json.loads(path.read_bytes())
     if isinstance(content, dict) and content.get("type") in ("FeatureCollection", "Feature"):
-        return _geojson(path, content, rasters, field, named)
+        return _patches(path, from_geojson(path, content), rasters, field, named)
     entries = content.get("marks") if isinstance(content, dict) else content
     if not isinstance(entries, list):
         raise ValueError(f"{path.name} is neither GeoJSON features nor rectangles such as {_EXAMPLE}")
@@ -97,105 +113,113 @@ def _rectangle(where: str, entry: Any, rasters: Sequence[Raster], named: bool) -
 
 def _name_field(path: Path, properties: list[dict[str, Any]], field: str | None) -> str:
     keys = list(dict.fromkeys(key for each in properties for key in each if key != "image"))
-    if field in keys:
-        return str(field)
-    usual = [key for wanted in NAME_FIELDS for key in keys if key.lower() == wanted]
-    if field is None and len(usual or keys) == 1:
-        return (usual or keys)[0]
-    raise ValueError(
-        f"say with field= (--field) which property of {path.name} names the marks; "
-        f"its features have {listing(keys, 10) or 'none'}"
-    )
-
-
-def _geojson(
-    path: Path, content: dict[str, Any], rasters: Sequence[Raster], field: str | None, named: bool
-) -> Iterator[Patch]:
-    from rasterio.crs import CRS
-    from rasterio.features import is_valid_geom
-
-    with reading(path, "GeoJSON"):
-        features = list(content["features"]) if content["type"] == "FeatureCollection" else [content]
-        properties = [dict(feature.get("properties") or {}) for feature in features]
-        # Only an authority's code is taken: PROJ would also accept a path or a URL here.
-        stated = content["crs"]["properties"]["name"].split(":") if content.get("crs") else None
-        authority = stated[4 if stated[0].lower() == "urn" else 0] if stated else "OGC"
-        crs = CRS.from_authority(authority, stated[-1] if stated else "CRS84")
-    if not features:
-        return
-    key = _name_field(path, properties, field) if named else None
-    extents = []
-    for number, feature in enumerate(features, 1):
-        with reading(path, f"GeoJSON at feature {number}"):
-            if not feature.get("geometry") or not is_valid_geom(feature["geometry"]):
-                raise ValueError("its geometry is missing or has too few points")
-            extents.append(_extent(feature["geometry"]))
-    if not stated and (np.abs(extents) > (360, 90, 360, 90)).any():
-        crs = None
-        if any(raster.crs for raster in rasters):
-            warn(f"{path.name} names no CRS and is not in degrees, so it is taken in the image's CRS")
-
-    for number, (feature, facts) in enumerate(zip(features, properties, strict=True), 1):
-        where = f"feature {number} of {path.name}"
-        name = _name(where, facts.get(key), key) if key else 1
-        anywhere = facts.get("image") is None and all(raster.transform for raster in rasters)
-        images = range(len(rasters)) if anywhere else [_image(where, facts.get("image"), rasters)]
-        if stated and not all(rasters[at].crs and rasters[at].transform for at in images):
-            raise ValueError(f"{where} is in map coordinates, but the image has no CRS and transform")
-        with reading(path, f"GeoJSON at feature {number}"):
-            burnt = [(at, _burn(feature["geometry"], crs, rasters[at])) for at in images]
-        hits = [(at, *result) for at, result in burnt if result]
-        if not hits:
-            raise ValueError(
-                f"{where} ({name!r}) covers the centre of no pixel of "
-                f"{listing(rasters[at].name for at in images)}; check its place, size and CRS"
+    if field is not None:
+        found = [field] if field in keys else [key for key in keys if key.lower() == field.lower()]
+    else:
+        # QGIS gives every new layer an id.
+        others = [key for key in keys if key.lower() not in ("id", "fid", "objectid")]
+        found = [key for key in keys if key.lower() in NAME_FIELDS] or others or keys
+        if len(found) > 1 and len({re.sub(r"\d+$", "#", key) for key in found}) == 1:
+            warn(
+                Advice(
+                    f"{path.name}: the marks are named by {found[0]!r}, first of {listing(found)}; see ",
+                    Option("field"),
+                )
             )
-        if not any(whole for *_, whole in hits):
-            warn(f"{where} ({name!r}) reaches outside the image; the part inside is used")
-        yield from (Patch(name, at, top, left, inside) for at, top, left, inside, _ in hits)
-
-
-def _extent(geometry: dict[str, Any]) -> tuple[float, ...]:
-    """West, south, east and north. rasterio's own ``bounds`` crashes on coordinates that are text."""
-
-    def points(item: Any) -> list[Any]:
-        if isinstance(item, dict):
-            return points(item.get("geometries") or item["coordinates"])
-        if not isinstance(item, list | tuple) or not item:
-            raise ValueError(f"it has {item!r} where coordinates should be")
-        if len(item) > 1 and all(isinstance(each, int | float) and math.isfinite(each) for each in item):
-            return [item[:2]]
-        return [point for each in item for point in points(each)]
-
-    found = np.array(points(geometry), dtype=float)
-    return (*found.min(axis=0), *found.max(axis=0))
-
-
-def _burn(geometry: dict[str, Any], crs: Any, raster: Raster) -> tuple[int, int, np.ndarray, bool] | None:
-    """The corner and pixels of a geometry's window, and whether it lies wholly on the raster."""
-    from rasterio import Affine
-    from rasterio._err import CPLE_BaseError
-    from rasterio.errors import NotGeoreferencedWarning
-    from rasterio.features import rasterize
-    from rasterio.warp import transform_geom
-
-    if crs and raster.crs and raster.transform and crs != raster.crs:
-        try:
-            geometry = transform_geom(crs, raster.crs, geometry)
-        except CPLE_BaseError:  # beyond the part of the globe that the image's projection covers
-            return None
-    matrix = np.reshape(tuple(raster.transform or Affine.identity()), (3, 3))
-    west, south, east, north = _extent(geometry)
-    box = np.array([[west, west, east, east], [south, north, south, north], [1, 1, 1, 1]], dtype=float)
-    corners = np.linalg.solve(matrix, box)[:2]
-    low, high, size = corners.min(axis=1), corners.max(axis=1), np.array(raster.shape[1::-1])
-    (left, top), (right, bottom) = np.clip([np.floor(low), np.floor(high) + 1], 0, size).astype(int).tolist()
-    if right <= left or bottom <= top:
-        return None
-    window = Affine(*(matrix @ [[1, 0, left], [0, 1, top], [0, 0, 1]])[:2].ravel())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        inside = rasterize([geometry], (bottom - top, right - left), transform=window, dtype="uint8") > 0
-    return (
-        (top, left, inside, bool((low > -0.5).all() and (high < size + 0.5).all())) if inside.any() else None
+            return found[0]
+    if len(found) == 1:
+        return found[0]
+    raise ValueError(
+        Advice(
+            "say with ",
+            Option("field"),
+            f" which property of {path.name} names the marks; it has {listing(keys, 10) or 'none'}",
+        )
     )
+
+
+def _placed(path: Path, features: Features, raster: Raster) -> list[list[Part]]:
+    """The drawable parts of each feature, in the columns and rows of an image."""
+    from rasterio.crs import CRS
+
+    geometries = [list(filter(is_drawable, parts)) for parts in features.geometries]
+    georeference, crs, points = source_of(raster).georeference, features.crs, all_points(geometries)
+    # QGIS draws an image that has no georeferencing below the x axis, under whatever CRS its project has.
+    as_in_qgis = not is_placed(georeference) and len(points) > 0 and np.median(points[:, 1]) < 0
+    if crs and not (is_placed(georeference) and map_crs(georeference)):
+        if not (as_in_qgis and (np.abs(np.median(points, axis=0)) < raster.shape[1::-1]).all()):
+            raise ValueError(
+                f"{path.name} is in map coordinates, but the image has no CRS or grid: {raster.name}"
+            )
+        warn(
+            f"{raster.name} has no georeferencing, so x and -y of {path.name} are taken as its column and row"
+        )
+    if as_in_qgis:
+        return [
+            [Part(kind, [each * (1, -1) for each in paths]) for kind, paths in parts] for parts in geometries
+        ]
+    if not crs and map_crs(georeference):
+        if not in_degrees(points):
+            warn(f"{path.name} names no CRS and is not in degrees, so it is taken in the image's CRS")
+        else:
+            crs = CRS.from_epsg(4326)
+            if path.suffix.lower() in FORMATS:
+                warn(f"{path.name} names no CRS, so it is taken as longitude and latitude")
+    return in_pixels(geometries, crs, georeference)
+
+
+def _is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value)) or not str(value).strip()
+
+
+def _patches(
+    path: Path, features: Features, rasters: Sequence[Raster], field: str | None, named: bool
+) -> Iterator[Patch]:
+    """A feature that marks nothing is skipped and counted, unless all are such."""
+    if not features.geometries:
+        return
+    key = _name_field(path, features.properties, field) if named else None
+    all_placed = all(is_placed(source_of(raster).georeference) for raster in rasters)
+    placed = cache(lambda image: _placed(path, features, rasters[image]))
+    skipped: dict[str, list[int]] = {}
+    cut: list[int] = []
+    used: dict[str | int, bool] = {}
+    for at, (parts, facts) in enumerate(zip(features.geometries, features.properties, strict=True)):
+        where = f"feature {at + 1} of {path.name}"
+        if not any(map(is_drawable, parts)):
+            skipped.setdefault("has too few points" if parts else "has no geometry", []).append(at + 1)
+            continue
+        if key and _is_blank(facts.get(key)):
+            skipped.setdefault(f"has no {key!r}", []).append(at + 1)
+            continue
+        name = _name(where, facts[key], key) if key else 1
+        stated = None if _is_blank(facts.get("image")) else facts["image"]
+        images = range(len(rasters)) if stated is None and all_placed else [_image(where, stated, rasters)]
+        near = {image: burnt for image in images if (burnt := burn(placed(image)[at], rasters[image].shape))}
+        hits = {image: burnt for image, burnt in near.items() if burnt.inside.any()}
+        used[name] = used.get(name, False) or bool(hits)
+        if not hits:
+            names = listing(rasters[image].name for image in images)
+            reason = f"covers the centre of no pixel of {names}" if near else f"lies outside {names}"
+            skipped.setdefault(reason, []).append(at + 1)
+        elif not any(burnt.whole for burnt in hits.values()):
+            cut.append(at + 1)
+        yield from (Patch(name, image, burnt.top, burnt.left, burnt.inside) for image, burnt in hits.items())
+
+    reasons = "; ".join(f"{_which(numbers)} {reason}" for reason, numbers in skipped.items())
+    total, count = len(features.geometries), sum(map(len, skipped.values()))
+    if count == total:
+        raise ValueError(f"no feature of {path.name} can be used: {reasons}; check their place, size and CRS")
+    if count:
+        lost = [name for name, is_used in used.items() if not is_used]
+        without = f"; that leaves no pixel for {listing(lost)}" if lost else ""
+        warn(
+            f"{path.name}: used {total - count:,} of {total:,} features and skipped {count:,}: "
+            + f"{reasons}{without}"
+        )
+    if cut:
+        warn(f"{path.name}: {_which(cut)} reaches outside the image; the part inside is used")
+
+
+def _which(numbers: list[int]) -> str:
+    return f"feature {numbers[0]}" if len(numbers) == 1 else f"each of the features {listing(numbers, 3)}"

@@ -87,7 +87,7 @@ def test_tables(tmp_path):
     table = open_inputs(tmp_path / "a.npy").table
     assert isinstance(table, np.memmap) and table.tolist() == CUBE[0].tolist()
     both = [tmp_path / "a.npy", tmp_path / "b.npy"]
-    with pytest.raises(ValueError, match="a.npy is a table.*--stack"):
+    with pytest.raises(ValueError, match="a.npy is a table.*stack=True"):
         open_inputs(both)
     assert open_inputs(both, stack=True).rasters[0].shape == (4, 3, 2)
     with pytest.raises(ValueError, match="'ignore' can be used with CSV"):

@@ -47,11 +47,11 @@ def test_envi_metadata(tmp_path):
     extra = (
         "; bands = 9\ndescription = {a\nlines = 1}\nBBL = {1.0, 0,\n 1}\nData Ignore Value = 2\n"
         "wavelength = {400, 500, 600}\nwavelength units = nm\nband names = {b, g, r}\n"
-        "data gain values = {2, 1, 3}\ndata offset values = {0, 0, 1}\nreflectance scale factor = 100\n"
+        "data gain values = {2, 1, 3}\ndata offset values = {0, 0, 1}\n"
         "map info = {UTM, 1, 1, 500000, 4000000, 30, 30, 33, North, WGS-84}\n"
     )
     raster = open_raster(write_envi(tmp_path / "a.img", extra=extra))
-    expected = (np.where(CUBE == 2, np.nan, CUBE)[..., [0, 2]] * [2, 3] + [0, 1]) / 100
+    expected = np.where(CUBE == 2, np.nan, CUBE)[..., [0, 2]] * [2, 3] + [0, 1]
     assert_allclose(raster.read(), expected)
     assert (raster.shape, raster.bands.tolist(), raster.band_names) == ((5, 4, 2), [0, 2], ("b", "r"))
     assert (raster.wavelengths.tolist(), raster.wavelength_units) == ([400, 600], "nm")
@@ -165,7 +165,7 @@ def test_variables(tmp_path, name):
     assert_array_equal(open_raster(path).read(), CUBE)
     assert open_raster(path).wavelengths.tolist() == [400, 500, 600]
     WRITERS[name](path, cube=CUBE, other=np.moveaxis(CUBE, 2, 0), flat=CUBE[..., 0])
-    with pytest.raises(ValueError, match=r"'cube' \(5×4×3\).*--variable"):
+    with pytest.raises(ValueError, match=r"'cube' \(5×4×3\).*variable="):
         open_raster(path)
     with pytest.raises(ValueError, match="no numeric variable 'x'"):
         open_raster(path, variable="x")

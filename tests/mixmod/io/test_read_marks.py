@@ -104,13 +104,13 @@ def test_polygons_in_map_or_pixel_coordinates(tmp_path):
 
 
 def test_faulty_polygons(tmp_path):
-    with pytest.raises(ValueError, match="feature 1.*covers the centre of no pixel of 'field'"):
+    with pytest.raises(ValueError, match="feature 1 lies outside 'field'"):
         read_marks(save(tmp_path, polygon(TRIANGLE, name="a")), FIELD)
     with pytest.warns(MixmodWarning, match="reaches outside"):
         (layer,), _ = read_marks(save(tmp_path, polygon(TRIANGLE + [5, 0], name="a")), TRAY)
     assert_array_equal(layer[:, 5:], inside_triangle(TRAY)[:, :7])
     path = save(tmp_path, polygon(TRIANGLE, name="plot 1", label="wheat"))
-    with pytest.raises(ValueError, match="--field.*'name', 'label'"):
+    with pytest.raises(ValueError, match="field=.*'name', 'label'"):
         read_marks(path, TRAY)
     assert read_marks(path, TRAY, field="label")[1] == ["wheat"]
     with pytest.raises(ValueError, match="feature 1.*'2.2' where coordinates should be"):

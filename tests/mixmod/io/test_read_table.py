@@ -106,15 +106,15 @@ def test_what_is_skipped_or_presumed_gets_a_notice(read, form):
 
 NUMBERS = "".join(f"{index / 4 + 0.1},{index % 3}\n" for index in range(300))
 REFUSED = {
-    "stray word": ("x,y\n" + NUMBERS + "\nheavy,1\n", r"line 303 has 'heavy' in column 'x'.*--categorical"),
+    "stray word": ("x,y\n" + NUMBERS + "\nheavy,1\n", r"line 303 has 'heavy' in column 'x'.*categorical="),
     "stray word among counts": ("x,y\n" + NUMBERS + "1,two\n", "line 302 has 'two' in column 'y'"),
     "stray word on top": ("x,y\nheavy,1\n" + NUMBERS, "line 2 has 'heavy'"),
     "only number column": ("kind,x\na,heavy\na,1.5\nb,2.5\na,3\n", "line 2 has 'heavy'"),
     "mostly censored": ("x,y\n" + NUMBERS[:300].rsplit("\n", 1)[0] + "\n<LOD,1" * 50, "'<LOD'"),
     "after a two-line cell": ('a,x\n"b\nc",1.5\nd,2.5\ne,oops\nf,1\ng,2\n', "line 5 has 'oops'"),
     "repeated header": (TEXT + TEXT, "line 8 has 'length'"),
-    "comma doubt": ('x,y\n"1,234",1\n"2,500",2\n', r"line 2 has '1,234'.*--decimal"),
-    "point doubt": ("x;y\n12;1\n2.500;2\n", r"line 3 has '2.500'.*--decimal"),
+    "comma doubt": ('x,y\n"1,234",1\n"2,500",2\n', r"line 2 has '1,234'.*decimal="),
+    "point doubt": ("x;y\n12;1\n2.500;2\n", r"line 3 has '2.500'.*decimal="),
     "two marks": ("x;y\n1,5;1\n2,5;2\n3.5;2\n", "line 4 has '3.5'"),
     "late misplaced separator": ("x;y\n" + "1,5;1\n" * 600 + "12.34,5;1\n", "line 602 has '12.34,5'"),
     "late word among commas": ("x;y\n" + "1,5;1\n" * 600 + "1,2,3;1\n", "line 602 has '1,2,3'"),
@@ -123,8 +123,8 @@ REFUSED = {
     "short row": (TEXT + "Nice,1\n", "3 columns but line 8 has 2"),
     "unquoted thousands": ("x,y\n1,200,5\n2,300,6\n4,100,7\n", "line 1 has 2 names but line 2 has 3"),
     "open quote": ('x,y\n1,a\n2,"b\n3,c\n4,d\n', "line 3 opens a quote"),
-    "code page": ("x,y\nМосква,1\n".encode("cp1251"), "line 2 is not UTF-8.*--encoding"),
-    "years or data": ("2020,2021\n" + NUMBERS, "line 1.*--no-header"),
+    "code page": ("x,y\nМосква,1\n".encode("cp1251"), "line 2 is not UTF-8.*encoding="),
+    "years or data": ("2020,2021\n" + NUMBERS, "line 1.*header=False"),
     "no rows": (HEADER + "\n", "no rows"),
     "nothing": ("", "empty"),
     "blank": ("\n \n", "no data"),
@@ -305,7 +305,7 @@ def test_workbook(read):
 
 def test_sheets(read):
     both = workbook(a=ROWS[:4], b=ROWS)
-    with pytest.raises(ValueError, match="'a', 'b'.*--sheet"):
+    with pytest.raises(ValueError, match="'a', 'b'.*sheet="):
         read(both, "t.xlsx")
     assert len(read(both, "t.xlsx", sheet="b")) == len(read(both, "t.xlsx", sheet=2)) == 6
     with pytest.raises(ValueError, match="no sheet 'c'"):
@@ -320,8 +320,6 @@ def test_stored_numbers_ignore_the_decimal_mark_of_typed_ones(read):
 def test_workbook_faults(read, monkeypatch):
     with pytest.raises(ValueError, match="formula in B8 has no saved result"):
         read(workbook(a=[*ROWS, ["x", "=1+1", 3]]), "t.xlsx")
-    with pytest.raises(ValueError, match="row 8 has '#DIV/0!'"):
-        read(workbook(a=[*ROWS, ["x", "#DIV/0!", 3]]), "t.xlsx")
     monkeypatch.setattr("mixmod.io.tables._workbook.MAX_WORKBOOK_CELLS", 10)
     with pytest.raises(ValueError, match="over 10 cells"):
         read(workbook(a=ROWS), "t.xlsx")
@@ -334,7 +332,7 @@ def test_parquet(tmp_path):
     assert read_table(path, categorical="mass").mass[0] == "1200"
     columns = {"price": [decimal.Decimal("1.25"), None], "grade": ["1", "2"], "tags": [[1], [2]]}
     pyarrow.parquet.write_table(pa.table(columns), path)
-    with pytest.raises(ValueError, match="'tags' holds list.*--ignore"):
+    with pytest.raises(ValueError, match="'tags' holds list.*ignore="):
         read_table(path)
     expected = pd.DataFrame({"price": [1.25, np.nan], "grade": ["1", "2"]})
     pd.testing.assert_frame_equal(read_table(path, ignore="tags"), expected)
