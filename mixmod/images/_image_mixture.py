@@ -2,26 +2,36 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import starmap
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from mixmod._core.data.table import as_table
-from mixmod._core.errors import check_integer, check_number
+from mixmod._core.errors import Advice, Option, check_integer, check_number, listing, warn
 from mixmod._describe.layout import Grid, Summary, Text, cluster_labels, counted
 from mixmod.estimators._base import Wrapper, check_fitted, describe, forget, innermost
+from mixmod.images import _training as training
+from mixmod.images._accuracy import Accuracy, of_held_out
 from mixmod.images._bands import Bands, common_bands
-from mixmod.images._layers import Layers, as_layers
+from mixmod.images._edges import Guide
+from mixmod.images._layers import Layers, as_layers, as_marks, is_table, table_as_layers
 from mixmod.images._maps import Maps, SpectrumSums, joined, maps_from
-from mixmod.images._marks import as_clusters, name_marks
+from mixmod.images._marks import name_marks
+from mixmod.images._novelty import Novelty
 from mixmod.images._pool import Pool
-from mixmod.images._preprocessing import Preprocessing
-from mixmod.images._smoothing import pin, smoothed
+from mixmod.images._preprocessing import Preprocessing, completed
+from mixmod.images._scoring import Labeller
+from mixmod.images._views import Views
+from mixmod.io import Raster
 from mixmod.io.rasters._raster import WINDOW_CELLS
 
-_PREPROCESSING_PIXELS = 10_000
+_SMOOTHERS = {
+    "edges": "diffusion of strength {:g} that stops at edges",
+    "potts": "Potts prior of strength {:g} over 8 neighbours",
+}
+_STRONGEST_DIFFUSION = 100.0  # Its halo is then 316 lines.
 
 
 class ImageMixture(Wrapper):
@@ -31,25 +41,37 @@ class ImageMixture(Wrapper):
     band is masked, and one with NaN in some has missing cells. `default_mixture` chooses the settings.
 
     Args:
-        estimator: a `Mixture`, `Search` or `Consensus` for the preprocessed pixels. A copy is fitted.
+        estimator: a `Mixture`, `Search`, `Consensus` or `Views` for the preprocessed pixels. It is copied.
         bands: the bands to use, as positions in the file from 0 or a boolean for each. None is all
             that are not marked as bad. Constant and empty bands are left out, with a warning.
         normalise: ``"unit"`` scales each spectrum to length 1. ``"snv"`` centres it and divides it
-            by its standard deviation. Both remove the brightness of a pixel.
+            by its standard deviation. Both remove the brightness of a pixel. ``"half"`` divides by the
+            square root of the length, and so keeps some.
         n_principal: then keep at most this many principal components, or as many as explain this
             share of the variance. None keeps the bands.
+        axes: which components. ``"variance"`` is the usual ones, and ``"correlation"`` those of standardised
+            bands. ``"noise"`` is those of minimum noise fraction, which change least between neighbours.
+            ``"both"`` is half by variance and half by noise.
+        context: how strongly each pixel's components are averaged with those of like neighbours before
+            the estimator sees them. True is 1.
         max_pixels: fit a fixed random sample of this many pixels, and all marked ones. Zero is the
-            marked alone. None is every pixel, read by window in each pass.
-        smooth: the strength of Potts smoothing of the maps, as in `smooth`. True is 1.
+            marked alone. None is every pixel, read by window in each pass, or with ``context`` held whole.
+        n_trials: start a `Mixture` from the best of this many quick fits: the one whose labels agree
+            most between pixels 8 apart.
+        smooth: the strength of smoothing of the maps. True is 1.
+        smoother: ``"potts"`` is that of `smooth`. ``"edges"`` stops at the image's edges, spreads marks
+            through their fields, and keeps doubt.
 
     Attributes:
-        estimator_: the fitted copy. Its columns are those of `transform`.
+        estimator_: the fitted copy. Its columns are those of `transform`. Its ``weights_``, ``parameters_``,
+            ``log_likelihood_``, ``warnings_`` and the like can be read here too.
         n_components_: the number of clusters K.
         names_: a name for each cluster: its mark's, or else ``"cluster 3"`` and so on.
         marks_: (M,) the marks' numbers in rising order. Cluster i is the i-th of them.
         counts_: (K,) each cluster's pixels in the maps of the fitted images.
         means_: (K, bands) the mean spectrum of those pixels, in the images' own units.
         spreads_: (K, bands) their standard deviation.
+        accuracy_: the `Accuracy` on held-out marks if the estimator is `Views`, and otherwise None.
         n_pixels_: the number of usable pixels in the fitted images.
         n_fitted_pixels_: how many of them the estimator saw.
 
@@ -59,7 +81,18 @@ class ImageMixture(Wrapper):
     """
 
     _holds = "estimator_"
-    _forwards = ("log_likelihood_", "warnings_", "weights_", "n_parameters_", "converged_", "degenerate_")
+    _forwards = (
+        *("weights_", "parameters_", "covariances_", "draws_", "component_", "inference_", "n_parameters_"),
+        *(
+            "log_likelihood_",
+            "total_weight_",
+            "history_",
+            "n_iter_",
+            "converged_",
+            "degenerate_",
+            "warnings_",
+        ),
+    )
 
     def __init__(
         self,
@@ -68,15 +101,25 @@ class ImageMixture(Wrapper):
         bands: Any = None,
         normalise: str | None = None,
         n_principal: int | float | None = None,
+        axes: str = "variance",
+        context: bool | float = False,
         max_pixels: int | None = None,
+        n_trials: int = 1,
         smooth: bool | float = False,
+        smoother: str = "potts",
     ) -> None:
         self.estimator = estimator
         self.bands = bands
         self.normalise = normalise
         self.n_principal = n_principal
+        self.axes = axes
+        self.context = context
         self.max_pixels = max_pixels
+        self.n_trials = n_trials
         self.smooth = smooth
+        self.smoother = smoother
+
+    # Fitting
 
     def fit(
         self,
@@ -86,6 +129,7 @@ class ImageMixture(Wrapper):
         masks: Any = None,
         marks: Any = None,
         names: Sequence[str] | None = None,
+        sample_weight: Any = None,
         on_window: Callable[[int, Maps], None] | None = None,
     ) -> Self:
         """Fit the estimator, then label every pixel once to describe the clusters.
@@ -93,56 +137,115 @@ class ImageMixture(Wrapper):
         If interrupted, it keeps whatever model the estimator kept, and raises again.
 
         Args:
-            images: an image, or a list of images of any sizes with the same bands.
+            images: an image, or a list of images of any sizes with the same bands. It may also be (n, bands)
+                pixels that have no neighbours, as in a `Pipeline`; the layers below are then (n,).
             y: ignored, as by every clusterer.
             masks: for each image, None or (rows, columns) with True for the pixels to use.
             marks: for each image, None or (rows, columns) whole numbers with 0 for unmarked. Pixels
                 with the same number share a cluster, in every image, and different numbers never do.
             names: the names of marks 1, 2 and so on, as `mixmod.io.read_marks` gives them.
+            sample_weight: for each image, None or (rows, columns) weights in the samples, the components
+                and the fit. A pixel of weight zero is still labelled.
             on_window: called with an image's position in the list and each of its `windows`, once the
                 estimator is fitted. Writing maps from here saves labelling a large image twice.
         """
-        if not hasattr(self.estimator, "predict_proba"):
-            raise TypeError(
-                f"estimator must be a Mixture, Search or Consensus, not {self.estimator!r}; "
-                "default_mixture(images, n_components) chooses one"
-            )
-        strength = self._strength()
-        given = as_layers(images, masks, marks)
+        preprocessing = Preprocessing(self.normalise, self.n_principal, self.axes)
+        context = self._checked_settings(preprocessing, is_table(images))
+        given = (table_as_layers if is_table(images) else as_layers)(images, masks, marks, sample_weight)
         rasters = common_bands([image.raster for image in given], self.bands)
-        preprocessing = Preprocessing(self.normalise, self.n_principal)
         preprocessing.check(rasters[0].shape[2])
         pool = Pool([replace(image, raster=raster) for image, raster in zip(given, rasters, strict=True)])
         numbers, mark_names = name_marks(pool.marks, pool.lost_marks, names)
-        rows, labels = self._training_rows(pool, numbers)
-        sample = pool.read(pool.sample(_PREPROCESSING_PIXELS))
-        table = pool.table(rows, preprocessing.fit(sample).transform)
-        estimator = clone(self.estimator)
+        is_guided = bool(context) or self._smoother() == "edges"
+        plan = training.plan(pool, self.max_pixels, is_guided or preprocessing.needs_pairs, self.n_trials > 1)
+        kept, estimator = self._narrowed(pool.rasters[0], plan.varying_bands(pool, preprocessing))
+        training.check_clusters(estimator, len(numbers))
+        pool.keep_bands(kept)
+        given_bands = Bands.of(given[0].raster, pool.rasters[0])
+        layers = [replace(image, raster=raster) for image, raster in zip(given, pool.rasters, strict=True)]
 
-        def adopt() -> None:
+        sample, weights, pairs = plan.spectra(pool)
+        preprocessing.fit(sample, weights, pairs)
+        steps = Labeller(preprocessing, Guide().fit(sample, weights, pairs) if is_guided else None, context)
+        rows = training.rows_to_fit(plan, pool, layers, steps, numbers)
+
+        def adopt(novelty: Novelty | None) -> None:
             forget(self)
-            self.estimator_, self._preprocessing = estimator, preprocessing
-            self._bands = Bands.of(given[0].raster, pool.rasters[0])
-            self.n_components_, self.marks_ = int(estimator.n_components_), numbers
-            self.names_ = mark_names + [f"cluster {k}" for k in range(len(numbers), self.n_components_)]
-            self.n_pixels_, self.n_fitted_pixels_ = pool.n_rows, len(table)
+            self.estimator_, self._preprocessing, self._bands = estimator, preprocessing, given_bands
+            self._guide, self._novelty, self._context = steps.guide, novelty, context
+            self._name(numbers, mark_names)
+            self.n_pixels_, self.n_fitted_pixels_ = pool.n_rows, len(rows.table)
 
         try:
-            estimator.fit(table, labels=labels)
+            rows.fit(estimator, self.n_trials)
         except KeyboardInterrupt:
             if hasattr(estimator, "n_components_"):
-                adopt()
+                adopt(None)
             raise
-        adopt()
+        adopt(Novelty().fit(estimator, rows.typical(), preprocessing.transform_with_residuals(sample)[1]))
 
         sums = SpectrumSums(self.n_components_, np.nan_to_num(sample[0]))
-        for position, (image, raster) in enumerate(zip(given, pool.rasters, strict=True)):
-            for maps in self._label(replace(image, raster=raster), strength):
-                sums.add(raster.read(maps.start, maps.start + len(maps.labels)), maps.labels)
+        del sample, pairs
+        for position, image in enumerate(layers):
+            for maps in self._labeller(image).maps(image, sums):
                 if on_window is not None:
                     on_window(position, maps)
         self.counts_, (self.means_, self.spreads_) = sums.counts, sums.moments()
+        if isinstance(estimator, Views) and len(numbers) == self.n_components_:
+            self.accuracy_ = of_held_out(estimator.held_out_, self.names_, numbers, self.counts_)
         return self
+
+    def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
+        """`fit`, then the labels: (rows, columns) of an image, a list of those, or (n,) of rows of pixels."""
+        windows: list[list[np.ndarray]] = [[] for _ in range(len(X) if isinstance(X, list | tuple) else 1)]
+        self.fit(
+            X, y, on_window=lambda position, maps: windows[position].append(maps.labels), **fit_arguments
+        )
+        labels = [np.concatenate(each) for each in windows]
+        return labels if isinstance(X, list | tuple) else labels[0][:, 0] if is_table(X) else labels[0]
+
+    @classmethod
+    def from_fitted(
+        cls,
+        estimator: Any,
+        image: Any,
+        *,
+        names: Sequence[str] | None = None,
+        smooth: bool | float = False,
+        like: "ImageMixture | None" = None,
+    ) -> Self:
+        """An image model, with no preprocessing, around an estimator that was fitted to a table of pixels.
+
+        Its maps have no ``novelty``, since the fitted pixels that would set its scale are not known.
+
+        Args:
+            estimator: a fitted `Mixture`, `Search`, `Consensus` or `Views`.
+            image: one with a band for each of its columns.
+            names: the names of marks 1, 2 and so on, which are its first clusters.
+            smooth: the strength of Potts smoothing.
+            like: instead, keep the marks, names and smoothing of this model.
+        """
+        raster, width = as_layers(image)[0].raster, innermost(estimator).n_features_in_
+        if raster.shape[2] != width:
+            raise ValueError(
+                f"{raster.name} has {raster.shape[2]} bands, but the model was fitted on a table of "
+                f"{width} columns"
+            )
+        model = cls(estimator, smooth=smooth)
+        model.estimator_, model._preprocessing, model._bands = (
+            estimator,
+            Preprocessing(),
+            Bands.of(raster, raster),
+        )
+        model.n_pixels_ = model.n_fitted_pixels_ = raster.shape[0] * raster.shape[1]
+        if like is None:
+            model._name(np.arange(1, len(names or ()) + 1), list(names or ()))
+        else:
+            model.set_params(smooth=like.smooth, smoother=like.smoother)
+            model._name(like.marks_, like.names_[: len(like.marks_)])
+        return model
+
+    # Images
 
     def windows(self, image: Any, *, mask: Any = None, marks: Any = None) -> Iterator[Maps]:
         """The `Maps` of a fitted or new image, a run of lines at a time from the top, in flat memory.
@@ -152,17 +255,30 @@ class ImageMixture(Wrapper):
             mask: (rows, columns), True for the pixels to label.
             marks: (rows, columns), numbered as in `fit`. These pixels stay in their mark's cluster.
         """
-        check_fitted(self)
-        if isinstance(image, list | tuple):
-            raise TypeError("maps are of one image at a time, not of a list")
-        (given,) = as_layers(image, mask, marks)
-        return self._label(replace(given, raster=self._bands.select(given.raster)), self._strength())
+        layers = self._one_image(image, mask, marks)
+        return self._labeller(layers).maps(layers)
 
     def maps(self, image: Any, *, mask: Any = None, marks: Any = None) -> Maps:
-        """An image's labels, probabilities and uncertainty, whole. The arguments are those of `windows`."""
+        """An image's `Maps`, whole. The arguments are those of `windows`."""
+        return joined(self.windows(image, mask=mask, marks=marks), np.shape(image)[0])
+
+    def accuracy(self, image: Any, truth: Any, *, mask: Any = None, marks: Any = None) -> Accuracy:
+        """Label an image, and score it on the unmarked pixels of a reference.
+
+        ``truth`` is (rows, columns), numbered as the marks, with 0 for unknown. The rest are as in `windows`.
+        """
         windows = self.windows(image, mask=mask, marks=marks)
-        rows, columns = np.shape(image)[:2]
-        return joined(windows, (rows, columns, self.n_components_))
+        truth = as_marks(truth, np.shape(image)[:2], "the image", "truth")
+        accuracy = Accuracy(self.names_, self.marks_)
+        for maps in windows:
+            accuracy.add(maps, truth, marks)
+        return accuracy
+
+    def pixels(self, image: Any, positions: Any) -> np.ndarray:
+        """(n, bands) an image's raw pixels in ``bands_``, at positions counted line after line."""
+        return self._one_image(image).raster.pixels[np.asarray(positions)]
+
+    # Raw (n, bands) pixels, which have no neighbours to be averaged or smoothed with
 
     def transform(self, X: Any) -> np.ndarray:
         """(n, columns) what the estimator sees of raw (n, bands) pixels.
@@ -171,8 +287,17 @@ class ImageMixture(Wrapper):
         """
         return np.concatenate([self._preprocessing.transform(block) for block in self._blocks(X)])
 
+    def fit_transform(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+        """`fit`, then `transform`, for rows of pixels."""
+        return self.fit(X, y, **fit_arguments).transform(X)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The name of each column of `transform`: a band's, or ``"principal component 1"`` and so on."""
+        check_fitted(self)
+        return np.array(self._preprocessing.names(self.band_names_), dtype=object)
+
     def predict_proba(self, X: Any) -> np.ndarray:
-        """(n, K) probabilities of raw (n, bands) pixels, which have no neighbours to be smoothed by."""
+        """(n, K) probabilities of raw (n, bands) pixels, or NaN for one with no data."""
         return np.concatenate([self._probabilities(block) for block in self._blocks(X)])
 
     def predict(self, X: Any) -> np.ndarray:
@@ -181,9 +306,77 @@ class ImageMixture(Wrapper):
             [maps_from(0, self._probabilities(block)[None]).labels[0] for block in self._blocks(X)]
         )
 
+    def score_samples(self, X: Any) -> np.ndarray:
+        """(n,) the estimator's log density of each pixel's `transform`."""
+        return self._inner("score_samples")(self.transform(X))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The estimator's BIC of `transform`. Compare it only between models with the same preprocessing."""
+        return self._inner("bic")(self.transform(X), sample_weight)
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Its AIC, likewise."""
+        return self._inner("aic")(self.transform(X), sample_weight)
+
+    def icl(self, X: Any, sample_weight: Any = None) -> float:
+        """Its ICL, likewise."""
+        return self._inner("icl")(self.transform(X), sample_weight)
+
+    def impute(self, X: Any) -> np.ndarray:
+        """(n, bands) pixels in ``bands_``, with missing cells filled as the model takes them to be."""
+        spectra = np.concatenate(list(self._blocks(X)))
+        if self._preprocessing.is_idle:
+            return self._inner("impute")(spectra)
+        return completed(self._preprocessing.filler_, spectra)
+
+    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, np.ndarray]:
+        """New rows in the columns of `transform`, and the cluster of each."""
+        return self._inner("sample")(n_samples, random_state=random_state)
+
+    def intervals(self, level: float = 0.95) -> pd.DataFrame:
+        """The estimator's `Mixture.intervals`."""
+        return self._inner("intervals")(level)
+
+    # Describing the fit
+
     def summary(self) -> str:
-        """What was done to the pixels, the clusters' names and sizes, and the estimator's own summary."""
-        return Text(f"{describe(self).text()}\n\n{innermost(self).summary()}")
+        """What was done to the pixels, the clusters' sizes and accuracy, and the estimator's own summary."""
+        parts = describe(self).text(), self.accuracy_ and self.accuracy_.summary(), innermost(self).summary()
+        return Text("\n\n".join(part for part in parts if part))
+
+    def facts(self) -> list[tuple[str, str]]:
+        """What was done to the pixels and the maps, and what the uncertainty means, as (label, phrase)."""
+        check_fitted(self)
+        pixels, smoother = f"{self.n_pixels_:,}", self._smoother()
+        if isinstance(self.estimator_, Views):
+            pixels += f", of which the marked {self.estimator_.n_labelled_:,} were fitted"
+        elif self.n_fitted_pixels_ < self.n_pixels_:
+            which = "the marked" if self.max_pixels == 0 else "a sample of"
+            pixels += f", of which {which} {self.n_fitted_pixels_:,} were fitted"
+        if self.accuracy_ is not None and self.accuracy_.n_pixels:
+            doubt = (
+                "the chance that a label is wrong, calibrated on held-out marks. It takes every pixel to be "
+                "of a marked class; the novelty shows those that may not be"
+            )
+        else:
+            doubt = (
+                "how far the clusters overlap, taking the model to be right. It does not cover whether they "
+                "match real classes, so use it to rank pixels"
+            )
+        return [
+            ("pixels", pixels),
+            ("bands", f"{len(self.bands_):,} of {self._bands.total:,}"),
+            (
+                "fitted to",
+                self._preprocessing.describe() + ", averaged over like neighbours" * bool(self._context),
+            ),
+            ("smoothing", _SMOOTHERS[smoother].format(self.smooth) if smoother else "none"),
+            ("uncertainty", doubt + ". Potts smoothing makes it too low" * (smoother == "potts")),
+        ]
 
     def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
         grids = {}
@@ -191,7 +384,12 @@ class ImageMixture(Wrapper):
             sizes = zip(cluster_labels(self.n_components_, self.names_), self.counts_, strict=True)
             rows = [[name, f"{count:,}", f"{count / self.counts_.sum():.1%}"] for name, count in sizes]
             grids["Clusters in the maps"] = Grid(["cluster", "pixels", "share"], rows)
-        return Summary(f"Images in {counted(self.n_components_, 'cluster')}", self._facts(), grids=grids)
+        return Summary(f"Images in {counted(self.n_components_, 'cluster')}", self.facts(), grids=grids)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The number of bands in the fitted images, without those marked as bad."""
+        return len(self._bands.offered)
 
     @property
     def bands_(self) -> np.ndarray:
@@ -221,29 +419,81 @@ class ImageMixture(Wrapper):
     marks_: np.ndarray
     n_pixels_: int
     n_fitted_pixels_: int
+    accuracy_: Accuracy | None = None
     _bands: Bands
     _preprocessing: Preprocessing
+    _guide: Guide | None = None
+    _novelty: Novelty | None = None
+    _context: float = 0.0
 
-    def _strength(self) -> float:
-        return float(self.smooth) if isinstance(self.smooth, bool) else check_number("smooth", self.smooth)
+    def _narrowed(self, raster: Raster, varies: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Which of the raster's bands to keep, given which vary, and the unfitted estimator for them."""
+        if not varies.all():
+            names = np.array(raster.band_names)[~varies]
+            warn(
+                f"{len(names)} band(s) are constant or empty where fitted, and are left out: {listing(names)}"
+            )
+        return varies, clone(self.estimator)
 
-    def _training_rows(self, pool: Pool, numbers: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The pool's rows to fit, or None for all; and their known clusters, if any are marked."""
-        size = pool.n_rows if self.max_pixels is None else check_integer("max_pixels", self.max_pixels, 0)
-        rows = None if size >= pool.n_rows else np.union1d(pool.sample(size), pool.marked)
-        if len(numbers) == 0:
-            if size == 0:
-                raise ValueError("max_pixels=0 fits the marked pixels alone, but there are none; pass marks")
-            return rows, None
-        for name, value in self.estimator.get_params().items():
-            is_fixed = name.endswith("n_components") and not hasattr(self.estimator, "grid")
-            if is_fixed and isinstance(value, int) and value < len(numbers):
-                raise ValueError(f"{len(numbers)} marks need at least as many clusters, not {value}")
-        labels = np.full(pool.n_rows if rows is None else len(rows), -1)
-        labels[pool.marked if rows is None else np.searchsorted(rows, pool.marked)] = as_clusters(
-            pool.marks, numbers
-        )
-        return rows, labels
+    def _checked_settings(self, preprocessing: Preprocessing, is_rows: bool) -> float:
+        """Raise for settings that make no sense. The result is the strength of the context."""
+        if not hasattr(self.estimator, "predict_proba"):
+            raise TypeError(
+                f"estimator must be a Mixture, Search, Consensus or Views, not {self.estimator!r}; "
+                "default_mixture(images, n_components) chooses one"
+            )
+        context = _strength("context", self.context, _STRONGEST_DIFFUSION)
+        if context and self.n_principal is None:
+            raise ValueError(
+                Advice(
+                    Option("context"), " averages components; give their number with ", Option("n_principal")
+                )
+            )
+        training.check_trials(self.estimator, check_integer("n_trials", self.n_trials))
+        spatial = {
+            "smooth": self._smoother(),
+            "context": context,
+            "axes": preprocessing.needs_pairs,
+            "n_trials": self.n_trials > 1,
+        }
+        for name in (name for name, is_used in spatial.items() if is_used and is_rows):
+            cause = " needs neighbours, which rows of pixels lack; pass an image of rows × columns × bands"
+            raise ValueError(Advice(Option(name, getattr(self, name)), cause))
+        return context
+
+    def _smoother(self) -> str | None:
+        if self.smoother not in list(_SMOOTHERS):
+            raise ValueError(
+                Advice(Option("smoother", self.smoother), " is unknown; it must be 'edges' or 'potts'")
+            )
+        most = _STRONGEST_DIFFUSION if self.smoother == "edges" else float("inf")
+        return self.smoother if _strength("smooth", self.smooth, most) else None
+
+    def _name(self, numbers: np.ndarray, names: list[str]) -> None:
+        self.n_components_, self.marks_ = int(self.estimator_.n_components_), numbers
+        self.names_ = names + [f"cluster {k}" for k in range(len(numbers), self.n_components_)]
+
+    def _inner(self, method: str) -> Any:
+        check_fitted(self)
+        if not hasattr(self.estimator_, method):
+            raise TypeError(
+                f"a {type(self.estimator_).__name__} has no {method}; that needs a Mixture or a Search"
+            )
+        return getattr(self.estimator_, method)
+
+    def _one_image(self, image: Any, mask: Any = None, marks: Any = None) -> Layers:
+        check_fitted(self)
+        if isinstance(image, list | tuple):
+            raise TypeError("maps are of one image at a time, not of a list")
+        (given,) = as_layers(image, mask, marks)
+        return replace(given, raster=self._bands.select(given.raster))
+
+    def _labeller(self, image: Layers) -> Labeller:
+        guide, smoother = self._guide, self._smoother()
+        if guide is None and smoother == "edges":  # It was fitted without, so this image must give the scale.
+            guide = training.guide_of(image)
+        steps = self._preprocessing, guide, self._context, self.estimator_
+        return Labeller(*steps, self.n_components_, self.marks_, self._novelty, smoother, float(self.smooth))
 
     def _blocks(self, X: Any) -> Iterator[np.ndarray]:
         """Raw pixels in the used bands, a bounded number at a time."""
@@ -261,55 +511,27 @@ class ImageMixture(Wrapper):
                 )
             yield block
 
-    def _probabilities(self, spectra: np.ndarray, used: np.ndarray | None = None) -> np.ndarray:
-        """(n, K), with NaN for the pixels that are not ``used``: by default, those with no data."""
-        used = ~np.isnan(spectra).all(axis=1) if used is None else used
-        if used.all():
-            return self.estimator_.predict_proba(self._preprocessing.transform(spectra))
+    def _probabilities(self, spectra: np.ndarray) -> np.ndarray:
+        used = ~np.isnan(spectra).all(axis=1)
         probabilities = np.full((len(spectra), self.n_components_), np.nan)
         if used.any():
-            probabilities[used] = self._probabilities(spectra[used], used[used])
+            probabilities[used] = self.estimator_.predict_proba(self._preprocessing.transform(spectra[used]))
         return probabilities
-
-    def _label(self, image: Layers, strength: float) -> Iterator[Maps]:
-        n_lines, n_columns, n_bands = image.raster.shape
-        step = max(1, WINDOW_CELLS // (n_columns * max(n_bands, 4 * self.n_components_)))
-
-        def unsmoothed() -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-            for start in range(0, n_lines, step):
-                window = self._probabilities(*image.read(start, start + step))
-                marks = None if image.marks is None else image.marks[start : start + step]
-                known = None if marks is None else as_clusters(marks, self.marks_)
-                yield window.reshape(-1, n_columns, self.n_components_), known
-
-        windows = smoothed(unsmoothed(), strength) if strength else starmap(pin, unsmoothed())
-        start = 0
-        for window in windows:
-            # Smoothing gives taller windows, whose spectra might not fit in memory.
-            for first in range(0, len(window), step):
-                yield maps_from(start + first, window[first : first + step])
-            start += len(window)
-
-    def _facts(self) -> list[tuple[str, str]]:
-        """What was done before and after the estimator, as (label, phrase)."""
-        pixels = f"{self.n_pixels_:,}"
-        if self.n_fitted_pixels_ < self.n_pixels_:
-            which = "the marked" if self.max_pixels == 0 else "a sample of"
-            pixels += f", of which {which} {self.n_fitted_pixels_:,} were fitted"
-        strength = self._strength()
-        return [
-            ("pixels", pixels),
-            ("bands", f"{len(self.bands_):,} of {self._bands.total:,}"),
-            ("fitted to", self._preprocessing.describe()),
-            ("smoothing", f"Potts prior of strength {strength:g} over 8 neighbours" if strength else "none"),
-        ]
 
     def _export(self) -> dict[str, Any]:
         if not self.__sklearn_is_fitted__():
             return {}
-        return {**super()._export(), "bands": vars(self._bands), "preprocessing": self._preprocessing}
+        steps = {"preprocessing": self._preprocessing, "guide": self._guide, "context": self._context}
+        return {**super()._export(), "bands": vars(self._bands), "novelty": self._novelty, **steps}
 
     def _restore(self, state: dict[str, Any]) -> None:
         if state:
             self._bands, self._preprocessing = Bands(**state.pop("bands")), state.pop("preprocessing")
+            # Format 1 had none of these.
+            self._guide, self._novelty = state.pop("guide", None), state.pop("novelty", None)
+            self._context = state.pop("context", 0.0)
             super()._restore(state)
+
+
+def _strength(name: str, value: Any, most: float) -> float:
+    return float(value) if isinstance(value, bool | np.bool_) else check_number(name, value, 0, most)

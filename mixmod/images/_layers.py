@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from mixmod._core.data.table import as_table
+from mixmod._core.errors import Advice, Option
 from mixmod.io import Raster
 
 
 @dataclass(frozen=True)
 class Layers:
-    """An image with its (rows, columns) mask and marks, if it has them."""
+    """An image with its (rows, columns) mask, marks and weights, if it has them."""
 
     raster: Raster
     mask: np.ndarray | None
     marks: np.ndarray | None
+    weights: np.ndarray | None = None
 
     def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
         """Some lines as (pixels, bands), and (pixels,) whether each is in the mask and has any data."""
@@ -32,8 +35,8 @@ class Layers:
         return values, used
 
 
-def as_layers(images: Any, masks: Any = None, marks: Any = None) -> list[Layers]:
-    """One image or a list of them, each with its own mask and marks."""
+def as_layers(images: Any, masks: Any = None, marks: Any = None, weights: Any = None) -> list[Layers]:
+    """One image or a list of them, each with its own mask, marks and weights."""
     several = isinstance(images, list | tuple)
     if several and not images:
         raise ValueError("images is an empty list; give at least one image")
@@ -41,15 +44,36 @@ def as_layers(images: Any, masks: Any = None, marks: Any = None) -> list[Layers]
         as_raster(image, f"image {position}" if several else "the image")
         for position, image in enumerate(images if several else [images])
     ]
-    count = len(rasters)
+    given = {"masks": masks, "marks": marks, "sample_weight": weights}
+    layers = [_per_image(what, each, len(rasters)) for what, each in given.items()]
+    readers = (as_mask, as_marks, _as_weights)
     return [
         Layers(
-            raster, as_mask(mask, raster.shape[:2], raster.name), as_marks(own, raster.shape[:2], raster.name)
+            raster,
+            *(read(each, raster.shape[:2], raster.name) for read, each in zip(readers, own, strict=True)),
         )
-        for raster, mask, own in zip(
-            rasters, _per_image("masks", masks, count), _per_image("marks", marks, count), strict=True
-        )
+        for raster, *own in zip(rasters, *layers, strict=True)
     ]
+
+
+def is_table(images: Any) -> bool:
+    """Whether these are rows of pixels, as a `Pipeline` passes them, and not an image."""
+    return len(getattr(images, "shape", ())) == 2
+
+
+def table_as_layers(X: Any, mask: Any, marks: Any, weights: Any) -> list[Layers]:
+    """(n, bands) pixels as an image one pixel wide, with (n,) of each of the rest."""
+    table = as_table(X)
+    if any(np.ndim(each) > 1 for each in (mask, marks, weights)):
+        raise ValueError(
+            f"an image must be rows × columns × bands, not of shape {X.shape}; "
+            "use array[:, :, None] for one band"
+        )
+    values = np.asarray(table.read(slice(None)), dtype=np.float64 if table.is_frame else None)
+    raster = Raster(values[:, None], name="X", band_names=table.names if table.is_named else None)
+    return as_layers(
+        raster, *(None if each is None else np.asarray(each)[:, None] for each in (mask, marks, weights))
+    )
 
 
 def _per_image(what: str, given: Any, count: int) -> list[Any]:
@@ -92,13 +116,22 @@ def as_mask(mask: Any, shape: tuple[int, ...], owner: str) -> np.ndarray | None:
     return layer.astype(bool, copy=False)
 
 
-def as_marks(marks: Any, shape: tuple[int, ...], owner: str) -> np.ndarray | None:
+def _as_weights(weights: Any, shape: tuple[int, ...], owner: str) -> np.ndarray | None:
+    if weights is None:
+        return None
+    layer = _layer("sample_weight", weights, shape, owner)
+    if not (np.isfinite(layer) & (layer >= 0)).all():
+        raise ValueError(Advice(Option("sample_weight"), f" of {owner} must be finite, and not negative"))
+    return layer
+
+
+def as_marks(marks: Any, shape: tuple[int, ...], owner: str, what: str = "marks") -> np.ndarray | None:
     if marks is None:
         return None
-    layer = _layer("marks", marks, shape, owner)
+    layer = _layer(what, marks, shape, owner)
     is_whole = layer.dtype.kind in "biu" or (np.isfinite(layer) & (layer == np.round(layer))).all()
     if not is_whole or layer.min() < 0:
-        raise ValueError(f"the marks of {owner} must be whole numbers from 1, with 0 for unmarked")
+        raise ValueError(f"the {what} of {owner} must be whole numbers from 1, with 0 for unmarked")
     return layer if layer.dtype.kind in "iu" else layer.astype(np.int64)
 
 

@@ -16,28 +16,35 @@ class Maps:
         labels: (lines, columns) the likeliest cluster from 0, or -1 where masked or without data.
         probabilities: (lines, columns, K), NaN at those pixels.
         uncertainty: (lines, columns) one minus the label's probability, NaN at those pixels.
+        novelty: (lines, columns) how unlike every cluster each pixel is, NaN at those pixels. It is 0 for
+            a typical fitted pixel and 1 where the oddest 1% of them begin. None if the model was saved
+            without this scale.
     """
 
     start: int
     labels: np.ndarray
     probabilities: np.ndarray
     uncertainty: np.ndarray
+    novelty: np.ndarray | None = None
 
 
-def maps_from(start: int, probabilities: np.ndarray) -> Maps:
+def maps_from(start: int, probabilities: np.ndarray, novelty: np.ndarray | None = None) -> Maps:
     labels = probabilities.argmax(axis=2)
     top = np.take_along_axis(probabilities, labels[..., None], axis=2)[..., 0]
     labels[np.isnan(top)] = -1
-    return Maps(start, labels, probabilities, (1 - top).clip(min=0))
+    return Maps(start, labels, probabilities, (1 - top).clip(min=0), novelty)
 
 
-def joined(windows: Iterable[Maps], shape: tuple[int, int, int]) -> Maps:
-    """The windows of one image as whole maps, with probabilities of this shape."""
-    whole = Maps(0, np.empty(shape[:2], dtype=np.int64), np.empty(shape), np.empty(shape[:2]))
+def joined(windows: Iterable[Maps], n_lines: int) -> Maps:
+    """The windows of one image as whole maps."""
+    whole: dict[str, np.ndarray] = {}
     for window in windows:
-        for name in ("labels", "probabilities", "uncertainty"):
-            getattr(whole, name)[window.start : window.start + len(window.labels)] = getattr(window, name)
-    return whole
+        for name, lines in vars(window).items():
+            if isinstance(lines, np.ndarray):
+                if name not in whole:
+                    whole[name] = np.empty((n_lines, *lines.shape[1:]), lines.dtype)
+                whole[name][window.start : window.start + len(lines)] = lines
+    return Maps(0, **whole)
 
 
 class SpectrumSums:
@@ -63,6 +70,17 @@ class SpectrumSums:
         self._cells += counts[:, None] - (members @ missing if missing.any() else 0)
         self._sums += members @ deviations
         self._squares += members @ np.square(deviations, out=deviations)
+
+    def blank(self) -> "SpectrumSums":
+        """Sums of no pixels, for this one to `absorb` later."""
+        return SpectrumSums(len(self.counts), self._origin)
+
+    def absorb(self, other: "SpectrumSums") -> None:
+        """Count the pixels of other sums about the same origin."""
+        self.counts += other.counts
+        self._cells += other._cells
+        self._sums += other._sums
+        self._squares += other._squares
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """(K, bands) means and standard deviations, NaN where a cluster has no cell."""

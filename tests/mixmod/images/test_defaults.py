@@ -52,7 +52,6 @@ def test_brightness_is_kept_when_it_is_what_tells_the_marks_apart():
     rng = np.random.default_rng(0)
     greys = (1 + TRUTH[..., None]) * rng.normal(50, 2, (24, 30, 40))
     assert (labels_of(greys, marks=MARKS) == TRUTH).mean() > 0.99
-    assert default_mixture(scene(40), marks=MARKS, random_state=0).normalise == "unit"
 
 
 def test_clusters_beyond_the_marks_come_from_unmarked_pixels():

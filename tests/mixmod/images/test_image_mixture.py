@@ -32,7 +32,7 @@ def mixture(n_components=3, **options):
 @pytest.fixture
 def small_windows(monkeypatch):
     """Images span many windows, and their pixels are never gathered."""
-    for module in ("io.rasters._raster", "images._image_mixture", "images._pool"):
+    for module in ("io.rasters._raster", "images._image_mixture", "images._scoring", "images._pool"):
         monkeypatch.setattr(f"mixmod.{module}.WINDOW_CELLS", 1000)
     monkeypatch.setattr("mixmod.images._pool._CELLS_IN_MEMORY", 0)
 
@@ -220,7 +220,8 @@ LEFT = np.tile(np.arange(6) < 3, (4, 1))
 @pytest.mark.parametrize(
     ("settings", "given", "message"),
     [
-        ({}, {"images": CUBE[0]}, "rows × columns × bands"),
+        ({}, {"images": CUBE[..., 0], "masks": LEFT}, "rows × columns × bands"),
+        ({"smooth": True}, {"images": CUBE[0]}, "smooth=True needs neighbours"),
         ({}, {"images": "tray.tif"}, "open_raster"),
         ({}, {"images": []}, "empty list"),
         ({}, {"images": np.ones((4, 6, 3))}, "are the same"),
