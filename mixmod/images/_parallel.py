@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mixmod._core.data.parallel import active_client
+from mixmod._core.data.parallel import Outcome, active_client, held_back, replay
 from mixmod._core.data.threads import map_blocks, threads_for
 from mixmod._core.progress import Progress
 
@@ -93,9 +93,9 @@ def _on_dask(
             given = _Parcel(span) if workers_read else hand_over(read(span))
             pending.append(client.submit(_window, functions, given, pure=False))
             if len(pending) >= ahead:
-                yield pending.popleft().result()
+                yield _received(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield _received(pending.popleft())
     finally:
         client.cancel(list(pending))
 
@@ -107,9 +107,15 @@ class _Parcel:
         self.value = value
 
 
-def _window(functions: _Parcel, given: _Parcel) -> Any:
+def _window(functions: _Parcel, given: _Parcel) -> Outcome[Any]:
     read, work = functions.value
-    return work(read(given.value))
+    return held_back(lambda: work(read(given.value)))
+
+
+def _received(future: Any) -> Any:
+    outcome = future.result()
+    replay(outcome.warnings)
+    return outcome.value
 
 
 def _same(window: Window) -> Window:

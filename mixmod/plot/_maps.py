@@ -1,4 +1,4 @@
-"""An image's labels and their uncertainty."""
+"""An image's labels, their uncertainty, and the novelty of its pixels."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
 
 MAX_SIDE = 1_000  # Matplotlib needs over 100 bytes for each pixel that it draws.
+_MOST_NOVELTY = 2
 
 
 def label_map(
@@ -43,10 +44,8 @@ def label_map(
             f"labels must be whole numbers from 0 to {n_clusters - 1}, or -1 for no data, "
             f"not {shown[wrong][0]:g}"
         )
-    table = np.zeros((n_clusters + 1, 4), np.uint8)  # The last row, which -1 picks, stays transparent.
-    table[:-1, :3], table[:-1, 3] = np.rint(255 * colours(n_clusters)), 255
     ax = axes(ax)
-    _show(ax, table[shown.astype(np.intp)], step)
+    show(ax, coloured(shown.astype(np.intp), n_clusters), step)
     cluster_legend(ax, n_clusters, cluster_names, outside=True)
     return ax
 
@@ -71,8 +70,26 @@ def uncertainty_map(
         np.nan_to_num(shown).max() if n_clusters is None else 1 - 1 / check_integer("n_clusters", n_clusters)
     )
     ax = axes(ax)
-    image = _show(ax, shown, step, cmap="viridis", vmin=0, vmax=max(0.5, most))
+    image = show(ax, shown, step, cmap="viridis", vmin=0, vmax=max(0.5, most))
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="uncertainty")
+    return ax
+
+
+def novelty_map(novelty: Any, *, step: int = 1, ax: "Axes | None" = None) -> "Axes":
+    """Draw how unlike every cluster an image's pixels are, thinned as by `label_map`.
+
+    The scale is the same for every image, from 0 for a typical pixel to 2, so that an image with nothing
+    new in it stays dark.
+
+    Args:
+        novelty: (lines, samples) as in `mixmod.images.Maps`; NaN or a mask where there are no data.
+        step: if ``novelty`` is already ``full[::step, ::step]``, that step.
+        ax: where to draw; by default, a new figure.
+    """
+    shown, step = _thinned("novelty", novelty, step)
+    ax = axes(ax)
+    image = show(ax, shown.clip(0, 2 * _MOST_NOVELTY), step, cmap="magma", vmin=0, vmax=_MOST_NOVELTY)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="novelty", extend="max")
     return ax
 
 
@@ -86,7 +103,14 @@ def _thinned(name: str, image: Any, step: int) -> tuple[np.ndarray, int]:
     return shown, further * check_integer("step", step)
 
 
-def _show(ax: "Axes", pixels: np.ndarray, step: int, **scale: Any) -> "AxesImage":
+def coloured(labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    """Labels as bytes of red, green, blue and opacity."""
+    table = np.zeros((n_clusters + 1, 4), np.uint8)  # The last row, which -1 picks, stays transparent.
+    table[:-1, :3], table[:-1, 3] = np.rint(255 * colours(n_clusters)), 255
+    return table[labels]
+
+
+def show(ax: "Axes", pixels: np.ndarray, step: int, **scale: Any) -> "AxesImage":
     lines, samples = pixels.shape[0] * step, pixels.shape[1] * step
     # Blending neighbours would make colours that belong to other clusters.
     image = ax.imshow(
