@@ -1,50 +1,67 @@
 """Safeguarded SQUAREM (Varadhan and Roland 2008), for any update that never lowers the objective."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 
 from mixmod._core.contract.model import Model, held_by, joined_names, split_names
-from mixmod._core.engine.algorithm import State
+from mixmod._core.contract.shortcuts import Point
 from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.failures import Failures
-from mixmod._core.engine.problem import Problem
 from mixmod._core.engine.specification import Specification
 
+E = TypeVar("E", Expectation, Point)
+
 _GROWTH = 4.0  # How fast the longest allowed leap grows with success, and shrinks with failure.
+_SHORTEST = 1.1  # A leap of length one is the second plain update.
 
 
 def squarem(
-    problem: Problem,
-    state: State,
-    expect: Callable[[Problem, Model], Expectation],
-    maximise: Callable[[Problem, Expectation], Model],
-) -> State:
+    start: E,
+    longest: float,
+    expect: Callable[[Any], E],
+    maximise: Callable[[E], Any],
+    leap: Callable[[Any, Any, Any, float, float], tuple[float, Any]],
+) -> tuple[E, float]:
     """Two plain updates, a leap along the curve through them, and one more update.
 
     That last update brings the leap back into the family. If the result is no better than the
     first plain update, the second one stands.
+
+    Returns:
+        The E-step at the new model, and the longest leap to allow next. A run starts with one.
     """
-    longest = state.memory.get("longest", 1.0)
-    first = expect(problem, maximise(problem, state.expectation))
-    second = maximise(problem, first)
+    first = expect(maximise(start))
+    second = maximise(first)
     if longest == 1:  # The first path from a start is too curved to follow.
-        return State(expect(problem, second), {"longest": _GROWTH})
-    path = _Path(problem.specification, state.model, first.model, second)
-    length = min(path.best_length(), longest)
-    while length > 1.1 and (leap := path.at(length)) is None:
-        length = (1 + length) / 2
-    if length > 1.1 and leap is not None:
-        # A leap is only a guess, and may leave a domain that the component does not declare. A bug in
-        # the component shows in the plain updates.
+        return expect(second), _GROWTH
+    length, guess = leap(start.model, first.model, second, _SHORTEST, longest)
+    if length > _SHORTEST:
+        # A leap may leave a domain that the component does not declare. A bug in the component shows in
+        # the plain updates.
         with Failures().tolerated():
-            landed = expect(problem, maximise(problem, expect(problem, leap)))
+            landed = expect(maximise(expect(guess)))
             if landed.objective >= first.objective:
-                return State(landed, {"longest": longest * _GROWTH if length == longest else longest})
+                return landed, longest * _GROWTH if length == longest else longest
         longest = max(length / _GROWTH, 2.0)
-    return State(expect(problem, second), {"longest": longest})
+    return expect(second), longest
+
+
+def leap(
+    specification: Specification, start: Model, first: Model, second: Model, shortest: float, longest: float
+) -> tuple[float, Model | None]:
+    """The best length, shortened until the model there is inside its domains, and that model.
+
+    The model is only of use if the length is above ``shortest``.
+    """
+    path, model = _Path(specification, start, first, second), None
+    length = min(path.best_length(), longest)
+    while length > shortest and (model := path.at(length)) is None:
+        length = (1 + length) / 2
+    return length, model
 
 
 class _Path:

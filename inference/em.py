@@ -16,11 +16,14 @@ equal and the M-step raises the right one, so L never falls. With priors, log p(
 `Problem.expect` is the E-step. It keeps only the sums over rows that the M-step, `Problem.maximise`, needs.
 """
 
+from functools import partial
+
 from mixmod._core.contract.model import Model
-from mixmod._core.engine.algorithm import Algorithm, State
+from mixmod._core.engine.algorithm import Algorithm, Shortcut, State
 from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.problem import Problem
-from mixmod.inference._acceleration import squarem
+from mixmod.inference._acceleration import leap, squarem
+from mixmod.inference._quick_runs import offered
 
 
 class EM(Algorithm):
@@ -53,7 +56,7 @@ class EM(Algorithm):
     def step(self, problem: Problem, state: State) -> State:
         """An M-step, then the E-step at its result, which also gives the new likelihood."""
         if self.accelerate:
-            return squarem(problem, state, self._expect, self._maximise)
+            return self._accelerated(problem, state)
         model = self._maximise(problem, state.expectation)  # π and θ, from r
         return State(self._expect(problem, model))  # r and L, from π and θ
 
@@ -63,6 +66,16 @@ class EM(Algorithm):
     def _maximise(self, problem: Problem, expectation: Expectation) -> Model:
         return problem.maximise(expectation)
 
+    def _accelerated(self, problem: Problem, state: State) -> State:
+        steps = partial(self._expect, problem), partial(self._maximise, problem)
+        longest = state.memory.get("longest", 1.0)
+        reached, longest = squarem(state.expectation, longest, *steps, partial(leap, problem.specification))
+        return State(reached, {"longest": longest})
+
     @property
     def trial_steps(self) -> int:
         return 6 if self.accelerate else 20
+
+    def _shortcut(self, problem: Problem, n_components: int) -> Shortcut | None:
+        """On small data a component may take these same steps in compiled code. A subclass has its own."""
+        return offered(problem, n_components, self.accelerate) if type(self) is EM else None

@@ -1,11 +1,12 @@
 """What a component may offer so that a fit is faster. None of it changes a result."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Parameters, Statistics
 
 
@@ -28,9 +29,44 @@ class BlockSums(NamedTuple):
 FusedPass = Callable[[Batch, Tensor], BlockSums | None]
 
 
+class Point(NamedTuple):
+    """A model in the form that some `QuickSteps` choose, with its log-likelihood and its E-step's sums."""
+
+    model: Any
+    objective: float
+    sums: Any
+
+
+class QuickSteps(Protocol):
+    """The steps of EM on one small data set, weights included, without tensors in between."""
+
+    def pack(self, model: Model) -> Any:
+        """The model in the steps' own form."""
+
+    def expect(self, model: Any) -> Point:
+        """The E-step. The objective is not finite if the model is impossible."""
+
+    def maximise(self, point: Point) -> Any:
+        """The M-step."""
+
+    def leap(self, start: Any, first: Any, second: Any, shortest: float, longest: float) -> tuple[float, Any]:
+        """The length of a leap along three successive models, and the model there; as in `squarem`."""
+
+    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics]:
+        """The model, and the counts and statistics that the ordinary E-step would give."""
+
+
 class Shortcuts:
     """The optional fast paths of a `Component`."""
 
     def fused_pass(self, parameters: Parameters) -> FusedPass | None:
         """A soft E-step that never stores the (n, K) responsibilities, or None to go through `scorer`."""
+        return None
+
+    def quick_steps(self, batch: Batch, n_components: int, equal_weights: bool) -> QuickSteps | None:
+        """Steps for whole runs of EM on data whose only block is ``batch``, or None for the ordinary ones.
+
+        It is asked only about independent, unlabelled rows and constant mixing weights, without priors
+        or fixed values.
+        """
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 from mixmod._core.contract.component import Ability, Finding
 from mixmod._core.contract.model import Model
@@ -86,10 +86,19 @@ class Run:
     history: list[float]
     settled: bool = False
     fall: float = 0.0
+    shortcut: "Shortcut | None" = None
 
     @cached_property
     def findings(self) -> list[Finding]:
         return self.problem.diagnose(self.state.expectation)
+
+
+class Shortcut(Protocol):
+    """An algorithm's own steps, many at a time."""
+
+    def begin(self, model: Model) -> Run: ...
+
+    def advance(self, run: Run, stopping: Stopping, most: int) -> Run: ...
 
 
 def is_healthy(run: Run | Result) -> bool:
@@ -201,7 +210,7 @@ class Algorithm(Persistent):
     def _ranked_on_sample(self, trials: list[Run], failures: Failures) -> list[Run]:
         """The order in which starts get all of the data. The sample decides among those that are level."""
         ranked = _best_first(trials)
-        if len(ranked) == 1 or not _is_level(ranked[1], ranked[0], _COSTLY_LEVEL):
+        if not _is_cheap(ranked[0].problem) and not any(_is_level(each, ranked[0]) for each in ranked[1:]):
             return ranked
         finished: dict[Run, Run] = {}
 
@@ -210,14 +219,14 @@ class Algorithm(Persistent):
             finished[trial] = replace(trial, state=result.state)
             return result
 
-        _finish_leaders(ranked, finish, failures)
-        return _best_first([finished.get(trial, trial) for trial in ranked])
+        _finish_leaders(trials, finish, failures)
+        return _best_first([finished.get(trial, trial) for trial in trials])
 
     def _finish(self, run: Run, tol: float, watched: bool = False, lead: float | None = None) -> Result:
         """Up to `max_iter` more iterations. If ``watched``, those that pass ``lead`` are reported."""
         problem, earlier = run.problem, len(run.history)
         stopping, limit, check = Stopping.of(problem, tol), earlier + self.max_iter, _FIRST_CHECK
-        run, is_hopeless = Run(problem, run.state, run.origin, [*run.history]), False
+        run, is_hopeless = replace(run, history=[*run.history], settled=False, fall=0.0), False
         while (done := len(run.history)) < limit and not (run.settled or run.fall):
             if done >= check:
                 check = 2 * done
@@ -240,12 +249,20 @@ class Algorithm(Persistent):
             halted=has_fallen or is_hopeless,
         )
 
+    def _shortcut(self, problem: Problem, n_components: int) -> "Shortcut | None":
+        """A faster way to take the very same steps, if there is one."""
+        return None
+
     def _begin(self, problem: Problem, model: Model) -> Run:
+        if (shortcut := self._shortcut(problem, len(model))) is not None:
+            return shortcut.begin(model)
         state = self.init(problem, model)
         return Run(problem, state, state.objective, [])
 
     def _advance(self, run: Run, stopping: Stopping, most: int) -> Run:
-        """One iteration. A shortcut may take up to ``most``, if it stops where single ones would."""
+        """One iteration. A shortcut takes up to ``most``, but stops where single ones would."""
+        if run.shortcut is not None:
+            return run.shortcut.advance(run, stopping, most)
         following = self.step(run.problem, run.state)
         fall = run.state.objective - following.objective
         if self.monotone and stopping.tol > 0 and fall > 0:
@@ -261,9 +278,9 @@ def _finish_leaders(trials: list[Run], finish: Callable[[Run], Result], failures
     Cheap runs are taken in the starts' order. What happens to one then depends on no later one, so more
     starts never give a worse fit. Costly runs are taken best first, which finishes fewer.
     """
-    problem = trials[0].problem
-    is_cheap = len(problem.sample_batch()) * problem.component.row_width(problem.n_components) <= _CHEAP_PASS
-    margin, tried = _LEVEL if is_cheap else _COSTLY_LEVEL, []
+    is_cheap = _is_cheap(trials[0].problem)
+    margin = _LEVEL if is_cheap else _COSTLY_LEVEL
+    tried: list[Run] = []
     rival: Run | None = None
     for trial in trials if is_cheap else _best_first(trials):
         if rival is None and len(tried) == _LONG_RUNS and not is_cheap:
@@ -287,7 +304,11 @@ def _best_first(trials: list[Run]) -> list[Run]:
     return [trial for trial in ranked if is_healthy(trial)] or ranked[:1]
 
 
-def _is_level(trial: Run, rival: Run, margin: float) -> bool:
+def _is_cheap(problem: Problem) -> bool:
+    return len(problem.sample_batch()) * problem.component.row_width(problem.n_components) <= _CHEAP_PASS
+
+
+def _is_level(trial: Run, rival: Run, margin: float = _COSTLY_LEVEL) -> bool:
     return trial.state.objective >= rival.state.objective - margin * trial.problem.total_weight
 
 
