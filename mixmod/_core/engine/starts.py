@@ -1,18 +1,22 @@
 """Starting partitions of a sample of rows: which methods, in which coordinates."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle, islice
+from typing import Any
 
 import numpy as np
 
 from mixmod._core.contract.batch import Batch
+from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Component
 from mixmod._core.contract.model import Model
 from mixmod._core.engine.interpolation import bands, has_untied_groups, interpolated
 from mixmod._core.engine.points import Points, sorting_keys
 from mixmod._core.errors import Advice, Option
+from mixmod._core.reuse import reused
 
 Method = Callable[[Points, int, np.random.Generator], np.ndarray]
 
@@ -41,6 +45,7 @@ _PLANS: dict[str, tuple[tuple[Method, str], ...]] = {
 METHODS = tuple(_PLANS)
 
 _WORK_FOR_STARTS = 5e7  # In numbers handled per pass, over all automatic starts.
+_MOST_STARTS = 10
 _MOST_TO_WHITEN = 500  # Coordinates; the cost is cubic.
 _MOST_FOR_PIECES = 50  # Clusters. Agglomerating and whitening cut the data into several times as many.
 _SAME_CLUSTER = 0.9 + 1e-7  # The share of their union that two versions of a cluster have in common.
@@ -104,12 +109,41 @@ def partitions(
     """
     if n_components == 1:
         return [np.zeros(len(batch), dtype=np.int64)]
-    rows = _DistinctRows(component, batch, known, n_components, rng)
-    points = rows.points
+    features, columns, robust = component.features(batch), component.columns, component.resists_outliers
+    # The rows that the automatic starts may handle between them.
+    room = min(_WORK_FOR_STARTS / component.row_width(n_components), _MOST_STARTS * len(batch))
+
+    def divide() -> tuple[list[np.ndarray], Any]:
+        rows = _DistinctRows(features.cpu().numpy(), columns, batch, known, n_components, rng)
+        affordable = int(np.clip(room / len(rows.points), 3, _MOST_STARTS))
+        return _divide(rows, known, method, n_init, affordable, robust), rng.bit_generator.state
+
+    # The candidates of a search often differ in nothing that the partitions depend on.
+    settings = (
+        n_components,
+        method,
+        n_init,
+        robust,
+        room,
+        columns.levels,
+        pickle.dumps(rng.bit_generator.state),
+    )
+    arrays = (features, batch.values, batch.weights, columns.mean, known)
+    found, rng.bit_generator.state = reused(divide, settings, *arrays)
+    return [partition.copy() for partition in found]
+
+
+def _divide(
+    rows: "_DistinctRows",
+    known: np.ndarray | None,
+    method: str,
+    n_init: int | None,
+    affordable: int,
+    robust: bool,
+) -> list[np.ndarray]:
+    points, n_components, rng, plan = rows.points, rows.n_components, rows.rng, _PLANS[method]
     if known is not None and len(points.seeded) == n_components:
         return [known, rows.expand(points.kmeans(n_components, rng))][:n_init]
-    affordable = int(np.clip(_WORK_FOR_STARTS / (len(points) * component.row_width(n_components)), 3, 10))
-    plan, robust = _PLANS[method], component.resists_outliers
     found: list[np.ndarray] = []
     for index, (divide, view) in enumerate(islice(cycle(plan), n_init or affordable)):
         # When all three sets of coordinates agree, the clusters are plain, and one random start will do.
@@ -145,13 +179,13 @@ class _DistinctRows:
 
     def __init__(
         self,
-        component: Component,
+        features: np.ndarray,
+        columns: Columns,
         batch: Batch,
         known: np.ndarray | None,
         n_components: int,
         rng: np.random.Generator,
     ) -> None:
-        features = component.features(batch).cpu().numpy()
         weights = np.ones(len(batch)) if batch.weights is None else batch.weights.cpu().numpy()
         self.counted = weights > 0
         keys = sorting_keys(features)[self.counted]
@@ -170,7 +204,7 @@ class _DistinctRows:
         self.rows = np.flatnonzero(self.counted)[first]
         totals = np.bincount(self.copies, weights[self.counted])
         self.points = Points.of(features[self.rows], totals, known[self.rows])
-        self.columns, self.batch, self.n_components = component.columns, batch, n_components
+        self.columns, self.batch, self.n_components = columns, batch, n_components
         self.rng = rng
         self._views: dict[tuple[str, int], Points] = {}
 

@@ -1,5 +1,7 @@
 """One candidate of a search: fitting it, and scoring it by every criterion."""
 
+import copy
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +11,8 @@ from sklearn.base import clone
 from mixmod._core.contract.component import Finding
 from mixmod._core.data.table import Table
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Result
+from mixmod._core.persistent import snapshot
+from mixmod._core.reuse import reusing
 from mixmod.estimators._fitting import fit
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._rows import Given
@@ -63,15 +67,25 @@ class Examiner:
 
     Attributes:
         weight_covariates: the columns that the mixing weights of any candidate depend on.
+        seed: for candidates that have none, so that they too share their starts.
     """
 
     given: Given
     folds: list[Fold]
     weight_covariates: tuple[Any, ...] = ()
+    seed: int | None = None
+    _shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def __call__(self, table: Table, entry: Entry) -> Trial:
-        candidate = clone(entry.candidate).set_params(n_init=1) if entry.screened else entry.candidate
-        trial = self._examine(candidate, table, _SCREENING_SLACK * entry.screened)
+        candidate = copy.copy(entry.candidate)
+        if entry.screened:
+            candidate.n_init = 1
+        if candidate.random_state is None:
+            candidate.random_state = self.seed
+        with reusing(self._shared):
+            trial = self._examine(candidate, table, _SCREENING_SLACK * entry.screened)
+        if trial.mixture is not None and entry.candidate.random_state is None:
+            trial.mixture.random_state = None
         return replace(trial, screened=entry.screened)
 
     def _examine(self, candidate: Mixture, table: Table, slack: float) -> Trial:
@@ -115,9 +129,10 @@ class Examiner:
 
 
 def _fitted(candidate: Mixture, table: Table, given: Given, **effort: Any) -> tuple[Mixture, Result | None]:
-    mixture = clone(candidate)
-    if type(mixture).fit is not Mixture.fit:  # A subclass's own method decides how it is fitted.
-        return mixture.fit(table, **given.keywords()), None
+    if type(candidate).fit is not Mixture.fit:  # A subclass's own method decides how it is fitted.
+        return clone(candidate).fit(table, **given.keywords()), None
+    mixture = snapshot(candidate)  # Like `clone`, which would take as long as a small fit.
+    mixture.random_state = copy.deepcopy(candidate.random_state)
     return mixture, fit(mixture, table, given, **effort)
 
 

@@ -8,6 +8,7 @@ from sklearn.base import DensityMixin, clone
 from sklearn.model_selection import ParameterGrid
 
 from mixmod._core.contract.mixing import Mixing
+from mixmod._core.data import inputs
 from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import held_back, replay, spread
@@ -22,6 +23,7 @@ from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._rows import Given
 from mixmod.estimators._search.candidates import Entry, Examiner, can_screen
 from mixmod.estimators._search.folds import make_folds
+from mixmod.estimators._search.frames import read_once
 from mixmod.estimators._search.standings import CRITERIA, Standings
 
 _MOST_WITHOUT_SCREENING = 20
@@ -113,8 +115,8 @@ class Search(DensityMixin, Wrapper):
         if self.criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {listing(CRITERIA)}, not {self.criterion!r}")
         settings = _settings(self.grid)
-        candidates = [_candidate(self.estimator, setting) for setting in settings]
-        table = as_table(X).resident()
+        candidates = _candidates(self.estimator, settings)
+        table = read_once(as_table(X).resident())
         weights = Given(sample_weight).weights(table.n_rows)
         given, folds, doubts = Given(weights, labels, constraints, groups, n_observations), [], []
         if self.criterion == "held_out":
@@ -122,7 +124,8 @@ class Search(DensityMixin, Wrapper):
         else:
             held = held_back(partial(given.warn_unless_counts, table.n_rows, self.criterion.upper()))
             doubts = [message for message, _ in held.warnings]
-        examiner = Examiner(given, folds, _weight_covariates(candidates, table))
+        seed = int(inputs.generator(None).integers(2**63))
+        examiner = Examiner(given, folds, _weight_covariates(candidates, table), seed)
         standings = Standings(self.criterion, settings)
 
         def examine(entries: dict[int, Entry]) -> None:
@@ -192,19 +195,28 @@ def _weight_covariates(candidates: list[Mixture], table: Table) -> tuple[Any, ..
     return tuple({name: None for mixing in mixings for name in mixing.conditions_on(table.names)})
 
 
-def _candidate(estimator: Any, setting: dict[str, Any]) -> Mixture:
+def _candidates(estimator: Any, settings: list[dict[str, Any]]) -> list[Mixture]:
     if not isinstance(estimator, Mixture):
         raise TypeError(f"estimator must be a Mixture, not {estimator!r}")
-    candidate = clone(estimator)
-    for key in sorted(setting, key=lambda key: key.count("__")):
-        if key not in candidate.get_params():
-            owner, _, name = key.rpartition("__")
-            holder = candidate.get_params().get(owner) if owner else candidate
-            remedy = f"give the mixture an explicit {owner} first"
-            if isinstance(holder, Persistent):
-                remedy = f"{type(holder).__name__} has {listing(holder.get_params(deep=False), 20)}"
-            raise ValueError(f"the grid's key {key!r} names no setting {name!r}; {remedy}")
-        candidate.set_params(**{key: snapshot(setting[key])})
-    if candidate.checkpoint is not None:
-        raise ValueError("the candidates of a Search cannot share one checkpoint; set checkpoint=None")
-    return candidate
+    unfitted = clone(estimator)
+    candidates = [snapshot(unfitted) for _ in settings]
+    for candidate, setting in zip(candidates, settings, strict=True):
+        for key in sorted(setting, key=lambda key: key.count("__")):
+            try:
+                candidate.set_params(**{key: snapshot(setting[key])})
+            except (ValueError, AttributeError):
+                _check_key(candidate, key)
+                raise
+        if candidate.checkpoint is not None:
+            raise ValueError("the candidates of a Search cannot share one checkpoint; set checkpoint=None")
+    return candidates
+
+
+def _check_key(candidate: Mixture, key: str) -> None:
+    if key not in candidate.get_params():
+        owner, _, name = key.rpartition("__")
+        holder = candidate.get_params().get(owner) if owner else candidate
+        remedy = f"give the mixture an explicit {owner} first"
+        if isinstance(holder, Persistent):
+            remedy = f"{type(holder).__name__} has {listing(holder.get_params(deep=False), 20)}"
+        raise ValueError(f"the grid's key {key!r} names no setting {name!r}; {remedy}") from None
