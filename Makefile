@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint package tutorials
+.PHONY: demo test lint package tutorials docs minimums
 
 demo: $(INSTALLED)
 	$(BIN)/mixmod demo --out demo
@@ -21,6 +21,14 @@ package: $(INSTALLED)
 # Runs every notebook without changing it. Add ARGS=--write to refresh their outputs.
 tutorials: $(INSTALLED)
 	$(BIN)/python .ci/run_tutorials.py $(ARGS)
+
+# The manual, the tutorials and the API reference as a site: open build/site/index.html.
+docs: $(INSTALLED)
+	$(BIN)/python .ci/build_docs.py
+
+# Installs the oldest versions that pyproject.toml allows, and runs a quick part of the tests on them.
+minimums: $(INSTALLED)
+	$(BIN)/python .ci/check_minimums.py
 
 $(INSTALLED): requirements.txt pyproject.toml
 	$(PYTHON) -m venv .venv
