@@ -92,8 +92,10 @@ def load(path: str | os.PathLike[str], *, functions: Any = None) -> Any:
             is absent or gives other densities than the saved one did.
     """
     # These define the built-in classes, which is what lets a file choose among them.
-    for package in ("models", "inference", "estimators", "images"):
-        _import_module(f"mixmod.{package}")
+    for package in ("models", "inference", "estimators", "images", "series"):
+        module = _import_module(f"mixmod.{package}")
+        for name in module.__all__:
+            getattr(module, name)
     return _import_module("mixmod._storage.model_file").read(path, functions)
 
 

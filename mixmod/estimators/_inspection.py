@@ -33,8 +33,10 @@ def cluster_count(fit: Any) -> int:
 
 
 def profile_of(estimator: Any) -> ClusterProfile:
-    """From the parameters of a mixture, or averaged over a `Consensus`."""
+    """From the parameters of a mixture, averaged over a `Consensus`, or an estimator's own ``profile``."""
     cluster_count(estimator)
+    if hasattr(innermost(estimator), "profile"):
+        return innermost(estimator).profile()
     if not is_mixture(estimator):
         return pooled_profile(innermost(estimator))
     fit = fit_of(estimator)

@@ -15,6 +15,7 @@ from mixmod._core.data.blocks import Data
 from mixmod._core.data.encoding import Encoding
 from mixmod._core.data.inputs import are_counts
 from mixmod._core.errors import listing
+from mixmod._core.reuse import reused
 
 _LARGEST_VALUE = 1e100  # Sums of squares must stay finite.
 _SAMPLE_ROWS = 10_000
@@ -121,6 +122,13 @@ def check_covariates(batch: Batch, covariates: Columns | None) -> None:
 
 def survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, float]:
     """The modelled columns' facts and the rows' total weight, from batches that hold every column."""
+    if len(sample) < data.n_rows:
+        return _survey(data, sample, encoding)
+    settings = (encoding, data.layout)
+    return reused(lambda: _survey(data, sample, encoding), settings, sample.values, sample.weights)
+
+
+def _survey(data: Data, sample: Batch, encoding: Encoding) -> tuple[Columns, float]:
     names = encoding.names
     totals = data.reduce(lambda batch: _extent(batch, names))
     if not totals["weight"] > 0:
