@@ -44,14 +44,19 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 @cache
 def _stamp_of_imports(name: str) -> int:
-    """A checksum of the modules from which this one takes compiled functions, directly or not."""
+    """A checksum of the modules from which this one takes compiled functions or tuples, directly or not."""
     values = vars(sys.modules[name]).values() if name in sys.modules else ()
-    homes = {value.__module__ for value in values if type(value).__module__.startswith("numba.")}
+    homes = {value.__module__ for value in values if _shapes_the_code(value)}
     stamp = 0
     for home in sorted(home for home in homes if home.startswith("mixmod.") and home != name):
         source = inspect.getsource(sys.modules[home])
         stamp = zlib.crc32(f"{_stamp_of_imports(home)}{source}".encode(), stamp)
     return stamp
+
+
+def _shapes_the_code(value: Any) -> bool:
+    is_named_tuple = isinstance(value, type) and issubclass(value, tuple)
+    return is_named_tuple or type(value).__module__.startswith("numba.")
 
 
 class _Notice(event.Listener):

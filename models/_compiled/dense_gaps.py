@@ -76,7 +76,7 @@ class Conditioner:
         self.means, self.precisions = _in_groups(means), _in_groups(precisions)
 
     def fill(self, piece: Piece, volumes: np.ndarray) -> Cells:
-        """The missing cells' conditional means. Their share is taken out of the log ``volumes`` (K, N)."""
+        """The missing cells' conditional means. Their share is taken out of ``volumes``, as in `Sheet`."""
         gaps = _gaps_of(piece)
         fills = room(len(gaps.places), len(self.means) * LANES, make=np.empty)
         scratch = gaps.square(), np.empty(self.d, np.intp), room(self.d + 1, LANES)

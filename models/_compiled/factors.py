@@ -1,18 +1,13 @@
-"""Factor covariances, compiled. The plain form is `LowRankKernel`.
-
-The factors' posterior precision is M = I + ΛᵀΨ⁻¹Λ over a row's observed cells. With gaps each row has its
-own, and a tile's are factorised side by side. A symmetric or triangular q × q matrix is kept as its *pairs*:
-entry (a, b) with b ≤ a is at a(a + 1)/2 + b.
-"""
+"""Factor covariances, compiled. The plain form is `LowRankKernel`, and `posteriors` explains M and pairs."""
 
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod.models._compiled.form import Gather, Piece
+from mixmod.models._compiled.form import GATHER, MEASURE, WEIGH, Piece, Run, Sheet, Weighing
 from mixmod.models._compiled.packs import (
     LANES,
     TILE,
@@ -21,32 +16,81 @@ from mixmod.models._compiled.packs import (
     if_observed,
     load,
     load_cells,
-    log,
     spread,
-    sqrt,
     store,
 )
+from mixmod.models._compiled.posteriors import factorise, invert, pair, solve
 from mixmod.models._compiled.tiles import (
+    CHUNK,
     STRIP,
     add_products,
     as_array,
-    fill_tile,
+    fill_tiles,
     find_members,
     in_fours,
+    look_ahead,
     loop,
     multiply,
     padded,
     room,
+    room_for_tiles,
     step,
     widened,
 )
+from mixmod.models._compiled.weighing import weigh
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel
 from mixmod.models._covariance.moments import Moments
 
-_CHUNK = 64  # The rows that each cluster sums in turn, while they are in the cache.
 #: Woodbury's distance is a difference, which magnifies rounding by about the trace of ΛᵀΨ⁻¹Λ. Beyond this
 #: a cluster sums its residuals' squares instead.
 _MAGNIFICATION = 1e4
+
+
+class _Work(NamedTuple):
+    """What measuring needs, and leaves for gathering.
+
+    Attributes:
+        projection: Ψ⁻¹Λ, `in_fours`.
+        products: likewise the pairs that each observed cell adds to M. Empty without gaps.
+        cancels: (K,) whether Woodbury's distance would.
+        scratch: (2, d, TILE).
+        factors: (K, tiles, at least q, TILE) the posterior means z, for the last so many tiles.
+        roots: (K, tiles, at least the pairs, TILE) of M likewise. Without gaps, one tile serves all.
+    """
+
+    means: np.ndarray
+    precisions: np.ndarray
+    log_noise: np.ndarray
+    loadings: np.ndarray
+    projection: np.ndarray
+    products: np.ndarray
+    cancels: np.ndarray
+    tiles: np.ndarray
+    scratch: np.ndarray
+    factors: np.ndarray
+    roots: np.ndarray
+
+
+class _Sums(NamedTuple):
+    """What gathering needs. A row's *terms* are r·u·z, then r, then the pairs of r·u·zzᵀ + r·M⁻¹.
+
+    Attributes:
+        observed: (2, K, width) sums of r·u·e and r·u·e² over each column's observed cells.
+        cross: (K, at least q, width) sums of r·u·z times [e, 1, z]. Empty without second moments.
+        missing: (K, at least the terms, width) their sums over the rows that miss each column, and then
+            over all rows. Empty without gaps.
+        members: (CHUNK,) room for a cluster's rows, as the rest are for their terms, deviations and gaps.
+        covariances: (2, pairs, TILE) room for a tile's M⁻¹.
+    """
+
+    observed: np.ndarray
+    cross: np.ndarray
+    missing: np.ndarray
+    members: np.ndarray
+    terms: np.ndarray
+    deviations: np.ndarray
+    gaps: np.ndarray
+    covariances: np.ndarray
 
 
 class FactorForm:
@@ -69,81 +113,54 @@ class FactorForm:
 
     @cached_property
     def _products(self) -> np.ndarray:
-        """What each observed cell adds to M."""
         return in_fours(self.scaled[:, :, self.pairs[0]] * self.loadings[:, :, self.pairs[1]])
 
     @cached_property
     def _complete(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For complete rows: one tile of M's root as `_factorise` leaves it, M⁻¹, and the log volume."""
+        """For complete rows: one tile of M's root as `factorise` leaves it, M⁻¹, and the log volume."""
         roots = np.linalg.cholesky(self.scaled.mT @ self.loadings + np.eye(self.q))
         inverses, diagonal = np.linalg.inv(roots), roots.diagonal(0, 1, 2)
         tile = room(self.n_components, 1, len(self.pairs[0]), TILE)
         tile[:, 0] = roots[:, *self.pairs, None]
         tile[:, 0, self.places.diagonal()] = 1 / diagonal[:, :, None]
-        return tile, inverses.mT @ inverses, (self.log_noise.sum(1) + 2 * np.log(diagonal).sum(1))[:, None]
+        return tile, inverses.mT @ inverses, self.log_noise.sum(1) + 2 * np.log(diagonal).sum(1)
 
     def cost(self, missing: float) -> float:
         return self.n_components * (30 + self.d * (1 + self.q / 4 + (missing > 0) * self.q**2 / 8))
 
-    def measure(self, piece: Piece, squared: np.ndarray, volumes: np.ndarray) -> Gather:
-        tiles = self.n_components, -(-len(piece.values) // TILE)
-        factors = room(*tiles, padded(self.q, 4), TILE, make=np.empty)
+    def log_volume(self, has_gaps: bool) -> np.ndarray:
+        return np.zeros(self.n_components) if has_gaps else self._complete[2]
+
+    def prepare(self, piece: Piece, sheet: Sheet, together: bool) -> Run:
+        d, q, n_pairs, tiles = self.d, self.q, len(self.pairs[0]), room_for_tiles(piece.values)
+        kept = self.n_components, len(tiles) if together else -(-len(piece.values) // TILE)
         if piece.has_gaps:
-            products, roots = self._products, room(*tiles, padded(len(self.pairs[0]), 4), TILE, make=np.empty)
+            products, roots = self._products, room(*kept, padded(n_pairs, 4), TILE, make=np.empty)
         else:
             products, roots = self.projection[:0], self._complete[0]
-            volumes += self._complete[2]
-        noise, loadings = (self.precisions, self.log_noise), (self.loadings, self.projection, products)
-        scratch = room(3, self.d, TILE)
-        _measure(
-            piece.values,
-            self.means,
-            *noise,
-            *loadings,
-            self.cancels,
-            scratch,
-            factors,
-            roots,
-            squared,
-            volumes,
-        )
+        tables = self.means, self.precisions, self.log_noise, self.loadings, self.projection, products
+        factors = room(*kept, padded(q, 4), TILE, make=np.empty)
+        work = _Work(*tables, self.cancels, tiles, room(2, d, TILE, make=np.empty), factors, roots)
 
-        def gather(counted: np.ndarray, weighted: np.ndarray, second_order: bool) -> list[np.ndarray]:
-            return self._sums(piece, factors, roots, counted, weighted, second_order)
+        def run(stages: int, weighing: Weighing, second_order: bool) -> list[np.ndarray]:
+            has_gaps, n_rows = piece.has_gaps, min(len(piece.values), CHUNK)
+            n_terms = padded(q + 1 + n_pairs if has_gaps and second_order else q, 4)
+            width = padded(d + 1 if has_gaps else d + 1 + q, LANES)
+            stride = max(width, self.means.shape[1]) + LANES
+            sums = _Sums(
+                room(2, *self.means.shape),
+                room(self.n_components, padded(q, 4) * second_order, width),
+                room(self.n_components, n_terms * has_gaps, width),
+                np.empty(CHUNK, np.intp),
+                room(n_rows, n_terms),
+                room(n_rows * second_order, stride),
+                room(n_rows * has_gaps, stride),
+                room(2, n_pairs, TILE, make=np.empty),
+            )
+            _run(piece.values, stages, sheet, weighing, work, sums)
+            return list(sums[:3])
 
-        return gather
-
-    def _sums(
-        self,
-        piece: Piece,
-        factors: np.ndarray,
-        roots: np.ndarray,
-        counted: np.ndarray,
-        weighted: np.ndarray,
-        second_order: bool,
-    ) -> list[np.ndarray]:
-        n_components, d, q, has_gaps = self.n_components, self.d, self.q, piece.has_gaps
-        # A row's terms are r·u·z, then r, then the pairs of r·u·zzᵀ + r·M⁻¹.
-        n_terms = q + 1 + len(self.pairs[0]) if has_gaps and second_order else q
-        covariances = roots[:0]
-        if n_terms > q:
-            covariances = room(*roots.shape, make=np.empty)
-            _invert(roots, q, room(len(self.pairs[0]), TILE), covariances)
-        # Beside the deviations stand 1, and for complete rows z, so that the same products sum the terms.
-        width = padded(d + 1 if has_gaps else d + 1 + q, LANES)
-        observed = room(2, *self.means.shape)
-        cross = room(n_components, padded(q, 4) if second_order else 0, width)
-        missing = room(n_components, padded(n_terms, 4) if has_gaps else 0, width)
-        scratch = (
-            np.empty(_CHUNK, np.intp),
-            room(_CHUNK, padded(n_terms, 4)),
-            room(2, _CHUNK, max(width, self.means.shape[1]), make=np.zeros),
-        )
-        weights = counted, weighted
-        _gather(
-            piece.values, self.means, q, factors, covariances, *weights, *scratch, observed, cross, missing
-        )
-        return [observed, cross, missing]
+        return run
 
     def moments(self, sums: list[np.ndarray], count: Tensor, weight: Tensor, second_order: bool) -> Moments:
         d, q, loadings = self.d, self.q, self.loadings
@@ -165,180 +182,131 @@ class FactorForm:
         return Moments(self.origin, count, weight, *parts)
 
 
-@step
-def _pair(a: int, b: int) -> int:
-    return (a * (a + 1) >> 1) + b
-
-
-@step
-def _factorise(root: np.ndarray, q: int) -> Any:
-    """From the pairs of M - I to those of M's lower root, with reciprocals on its diagonal; and log det M."""
-    log_determinant = spread(0.0, TILE)
-    for a in range(q):
-        diagonal = load(root, (_pair(a, a), 0), TILE) + 1.0
-        for b in range(a):
-            entry = load(root, (_pair(a, b), 0), TILE)
-            for c in range(b):
-                entry -= load(root, (_pair(a, c), 0), TILE) * load(root, (_pair(b, c), 0), TILE)
-            entry *= load(root, (_pair(b, b), 0), TILE)
-            store(root, (_pair(a, b), 0), entry)
-            diagonal -= entry * entry
-        store(root, (_pair(a, a), 0), 1.0 / sqrt(diagonal))
-        log_determinant += log(diagonal)
-    return log_determinant
-
-
-@step
-def _solve(root: np.ndarray, factors: np.ndarray, q: int) -> Any:
-    """Overwrite p = ΛᵀΨ⁻¹e with z = M⁻¹p, and give pᵀz."""
-    explained = spread(0.0, TILE)
-    for a in range(q):
-        entry = load(factors, (a, 0), TILE)
-        for b in range(a):
-            entry -= load(root, (_pair(a, b), 0), TILE) * load(factors, (b, 0), TILE)
-        entry *= load(root, (_pair(a, a), 0), TILE)
-        store(factors, (a, 0), entry)
-        explained += entry * entry
-    for a in range(q - 1, -1, -1):
-        entry = load(factors, (a, 0), TILE)
-        for b in range(a + 1, q):
-            entry -= load(root, (_pair(b, a), 0), TILE) * load(factors, (b, 0), TILE)
-        store(factors, (a, 0), entry * load(root, (_pair(a, a), 0), TILE))
-    return explained
-
-
 @loop
-def _measure(
-    values: np.ndarray,
-    means: np.ndarray,
-    precisions: np.ndarray,
-    log_noise: np.ndarray,
-    loadings: np.ndarray,
-    projection: np.ndarray,
-    products: np.ndarray,
-    cancels: np.ndarray,
-    scratch: np.ndarray,
-    factors: np.ndarray,
-    roots: np.ndarray,
-    squared: np.ndarray,
-    volumes: np.ndarray,
-) -> None:
-    (n, d), q, has_gaps = values.shape, loadings.shape[2], len(products) > 0
-    tile, seen, deviations = scratch[0], scratch[1], scratch[2]
-    for first in range(0, n, TILE):
-        fill_tile(values, first, tile)
-        if has_gaps:
-            for j in range(d):
-                store(seen, (j, 0), if_observed(load(tile, (j, 0), TILE), 1.0, 0.0))
-        for k in range(len(means)):
-            own, root = factors[k, first // TILE], roots[k, first // TILE if has_gaps else 0]
-            total = volume = spread(0.0, TILE)
-            for j in range(d):
-                cells = load(tile, (j, 0), TILE)
-                deviation = cells - at(means, (k, j))
-                if has_gaps:
-                    deviation = if_observed(cells, deviation, 0.0)
-                    volume = if_observed(cells, volume + at(log_noise, (k, j)), volume)
-                store(deviations, (j, 0), deviation)
-                total += deviation * at(precisions, (k, j)) * deviation
-            multiply(projection[k], deviations, own)
+def _run(values: np.ndarray, stages: int, sheet: Sheet, weighing: Weighing, work: _Work, sums: _Sums) -> None:
+    for low in range(0, len(values), CHUNK):
+        high, column = min(low + CHUNK, len(values)), low % sheet.squared.shape[1]
+        if stages & MEASURE:
+            fill_tiles(values, low, high, work.tiles)
+            for first in range(low, high, TILE):
+                _measure(values, first, column + first - low, sheet, work)
+        if stages & WEIGH:
+            weigh(low, high, sheet, weighing)
+        if stages & GATHER:
+            for k in range(len(work.means)):
+                count = find_members(sheet.counted, k, column, high - low, sums.members)
+                if count:
+                    _gather_cells(values, low, column, k, count, sheet.weighted, work.means, sums)
+                    _gather_factors(low, column, k, count, sheet, work, sums)
+
+
+@step
+def _measure(values: np.ndarray, first: int, column: int, sheet: Sheet, work: _Work) -> None:
+    """One tile, which starts at row ``first``."""
+    (n_components, d, q), has_gaps = work.loadings.shape, len(work.products) > 0
+    tile, seen, deviations = work.tiles[first % CHUNK // TILE], work.scratch[0], work.scratch[1]
+    place = first // TILE % work.factors.shape[1]
+    if has_gaps:
+        for j in range(d):
+            store(seen, (j, 0), if_observed(load(tile, (j, 0), TILE), 1.0, 0.0))
+    for k in range(n_components):
+        look_ahead(values, first, k, n_components)
+        factors, root = work.factors[k, place], work.roots[k, place if has_gaps else 0]
+        total = volume = spread(0.0, TILE)
+        for j in range(d):
+            cells = load(tile, (j, 0), TILE)
+            deviation = cells - at(work.means, (k, j))
             if has_gaps:
-                multiply(products[k], seen, root)
-                add_to(volumes, (k, first), volume + _factorise(root, q))
-            total -= _solve(root, own, q)
-            if cancels[k]:
-                total = spread(0.0, TILE)
+                deviation = if_observed(cells, deviation, 0.0)
+                volume = if_observed(cells, volume + at(work.log_noise, (k, j)), volume)
+            store(deviations, (j, 0), deviation)
+            total += deviation * at(work.precisions, (k, j)) * deviation
+        multiply(work.projection[k], deviations, factors)
+        if has_gaps:
+            multiply(work.products[k], seen, root)
+            add_to(sheet.volumes, (k, column), volume + factorise(root, q))
+        total -= solve(root, factors, q)
+        if work.cancels[k]:
+            total = spread(0.0, TILE)
+            for a in range(q):
+                total += load(factors, (a, 0), TILE) * load(factors, (a, 0), TILE)
+            for j in range(d):
+                residual = load(deviations, (j, 0), TILE)
                 for a in range(q):
-                    total += load(own, (a, 0), TILE) * load(own, (a, 0), TILE)
-                for j in range(d):
-                    residual = load(deviations, (j, 0), TILE)
-                    for a in range(q):
-                        residual -= load(own, (a, 0), TILE) * at(loadings, (k, j, a))
-                    residual = if_observed(load(tile, (j, 0), TILE), residual, 0.0)
-                    total += residual * at(precisions, (k, j)) * residual
-            add_to(squared, (k, first), total)
+                    residual -= load(factors, (a, 0), TILE) * at(work.loadings, (k, j, a))
+                residual = if_observed(load(tile, (j, 0), TILE), residual, 0.0)
+                total += residual * at(work.precisions, (k, j)) * residual
+        add_to(sheet.squared, (k, column), total)
 
 
-@loop
-def _invert(roots: np.ndarray, q: int, inverse: np.ndarray, covariances: np.ndarray) -> None:
-    """M⁻¹ is VᵀV, where V is the ``inverse`` of M's root."""
-    for k in range(len(roots)):
-        for tile in range(roots.shape[1]):
-            root = roots[k, tile]
-            for a in range(q):
-                scale = load(root, (_pair(a, a), 0), TILE)
-                for b in range(a):
-                    entry = spread(0.0, TILE)
-                    for c in range(b, a):
-                        entry -= load(root, (_pair(a, c), 0), TILE) * load(inverse, (_pair(c, b), 0), TILE)
-                    store(inverse, (_pair(a, b), 0), entry * scale)
-                store(inverse, (_pair(a, a), 0), scale)
-            for a in range(q):
-                for b in range(a + 1):
-                    entry = spread(0.0, TILE)
-                    for c in range(a, q):
-                        entry += load(inverse, (_pair(c, a), 0), TILE) * load(inverse, (_pair(c, b), 0), TILE)
-                    store(covariances, (k, tile, _pair(a, b), 0), entry)
-
-
-@loop
-def _gather(
+@step
+def _gather_cells(
     values: np.ndarray,
-    means: np.ndarray,
-    q: int,
-    factors: np.ndarray,
-    covariances: np.ndarray,
-    counted: np.ndarray,
+    low: int,
+    column: int,
+    k: int,
+    count: int,
     weighted: np.ndarray,
-    members: np.ndarray,
-    terms: np.ndarray,
-    scratch: np.ndarray,
-    observed: np.ndarray,
-    cross: np.ndarray,
-    missing: np.ndarray,
+    means: np.ndarray,
+    sums: _Sums,
 ) -> None:
-    (n, d), deviations, gaps = values.shape, scratch[0], scratch[1]
-    has_gaps, second_order = missing.shape[1] > 0, cross.shape[1] > 0
-    for low in range(0, n, _CHUNK):
-        for k in range(len(means)):
-            count = find_members(counted[k], low, min(low + _CHUNK, n), members)
-            for j in range(0, means.shape[1], STRIP):
-                mean = load(means, (k, j), STRIP)
-                first = second = spread(0.0, STRIP)
-                for slot in range(count):
-                    i = members[slot]
-                    cells = load_cells(values, (i, j), STRIP)
-                    deviation = cells - mean
-                    if has_gaps:
-                        deviation = if_observed(cells, deviation, 0.0)
-                        store(gaps, (slot, j), if_observed(cells, 0.0, 1.0))
-                    term = deviation * at(weighted, (k, i))
-                    first += term
-                    if second_order:
-                        store(deviations, (slot, j), deviation)
-                        second += term * deviation
-                add_to(observed, (0, k, j), first)
-                add_to(observed, (1, k, j), second)
-            if count == 0 or not (has_gaps or second_order):
-                continue
-            for slot in range(count):
-                i = members[slot]
-                tile, lane, row = i // TILE, i % TILE, terms[slot]
-                share, pair = at(counted, (k, i)), 0
-                deviations[slot, d] = gaps[slot, d] = 1.0
+    """Sum cluster k's deviations, and lay them and the gaps out for `_gather_factors`."""
+    for j in range(0, means.shape[1], STRIP):
+        mean = load(means, (k, j), STRIP)
+        first = second = spread(0.0, STRIP)
+        for slot in range(count):
+            i = sums.members[slot]
+            cells = load_cells(values, (low + i, j), STRIP)
+            deviation = cells - mean
+            if len(sums.gaps):
+                deviation = if_observed(cells, deviation, 0.0)
+                store(sums.gaps, (slot, j), if_observed(cells, 0.0, 1.0))
+            term = deviation * at(weighted, (k, column + i))
+            first += term
+            if len(sums.deviations):
+                store(sums.deviations, (slot, j), deviation)
+                second += term * deviation
+        add_to(sums.observed, (0, k, j), first)
+        add_to(sums.observed, (1, k, j), second)
+
+
+@step
+def _gather_factors(
+    low: int, column: int, k: int, count: int, sheet: Sheet, work: _Work, sums: _Sums
+) -> None:
+    (_, d, q), has_gaps, second_order = work.loadings.shape, len(sums.gaps) > 0, len(sums.deviations) > 0
+    if not (has_gaps or second_order):
+        return
+    first_tile, inverted = low // TILE % work.factors.shape[1], -1
+    inverse, covariance = sums.covariances[0], sums.covariances[1]
+    for slot in range(count):
+        i, terms = sums.members[slot], sums.terms[slot]
+        tile, lane = first_tile + i // TILE, i % TILE
+        factors, share, pull = (
+            work.factors[k, tile],
+            at(sheet.counted, (k, column + i)),
+            at(sheet.weighted, (k, column + i)),
+        )
+        for a in range(q):
+            terms[a] = pull * at(factors, (a, lane))
+        if has_gaps:
+            sums.gaps[slot, d] = 1.0
+        else:
+            sums.deviations[slot, d] = 1.0
+            for a in range(q):
+                sums.deviations[slot, d + 1 + a] = at(factors, (a, lane))
+        if has_gaps and second_order:
+            if tile != inverted:
+                invert(work.roots[k, tile], q, inverse, covariance)
                 for a in range(q):
-                    factor = at(factors, (k, tile, a, lane))
-                    row[a] = term_a = factor * at(weighted, (k, i))
-                    if not has_gaps:
-                        deviations[slot, d + 1 + a] = factor
-                    elif second_order:
-                        for b in range(a + 1):
-                            uncertainty = share * at(covariances, (k, tile, pair, lane))
-                            row[np.uintp(q + 1 + pair)] = (
-                                term_a * at(factors, (k, tile, b, lane)) + uncertainty
-                            )
-                            pair += 1
-                if has_gaps and second_order:
-                    row[q] = share
-            add_products(cross[k], terms, deviations, count, False)
-            add_products(missing[k], terms, gaps, count, False)
+                    term = load(sheet.weighted, (k, column + i - lane), TILE) * load(factors, (a, 0), TILE)
+                    for b in range(a + 1):
+                        spreads = load(covariance, (pair(a, b), 0), TILE)
+                        spreads *= load(sheet.counted, (k, column + i - lane), TILE)
+                        store(covariance, (pair(a, b), 0), spreads + term * load(factors, (b, 0), TILE))
+                inverted = tile
+            terms[q] = share
+            for entry in range(len(covariance)):
+                terms[np.uintp(q + 1 + entry)] = at(covariance, (entry, lane))
+    add_products(sums.cross[k], sums.terms, sums.deviations, count, False)
+    add_products(sums.missing[k], sums.terms, sums.gaps, count, False)

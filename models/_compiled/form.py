@@ -1,4 +1,4 @@
-"""What a compiled pass asks of a covariance structure and of a family, and the rows that it hands over."""
+"""What the stages of a compiled pass hand on, and what it asks of a covariance structure and a family."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +13,60 @@ from mixmod.models._covariance.moments import Moments
 
 T = TypeVar("T")
 
-#: From r (K, N), r·u (K, N) and whether second moments are wanted, to sums that add over pieces.
-Gather = Callable[[np.ndarray, np.ndarray, bool], list[np.ndarray]]
+#: The stages of a pass, as bits. A form's loop runs any of them on each chunk of rows in turn.
+MEASURE, WEIGH, GATHER = 1, 2, 4
+
+
+class Sheet(NamedTuple):
+    """What the stages hand on, each (K, width). Row i is in column i mod width.
+
+    If the stages run together, one chunk's width is enough, and the sheet never leaves the cache.
+
+    Attributes:
+        squared: squared distances, which `MEASURE` adds to and `WEIGH` clears.
+        volumes: likewise the part of log det(2πΣ) that depends on a row's gaps.
+        counted: r, the responsibilities times the rows' weights, from `WEIGH` for `GATHER`.
+        weighted: r·u. For Gaussians it is the same array.
+    """
+
+    squared: np.ndarray
+    volumes: np.ndarray
+    counted: np.ndarray
+    weighted: np.ndarray
+
+
+class Weighing(NamedTuple):
+    """All else that `WEIGH` reads and writes.
+
+    Attributes:
+        peaks: (K,) what the log joint density is at each cluster's mean, apart from the next three.
+        log_weights: (n, K), or empty if all rows share them.
+        sizes: (1, n) the rows' numbers of observed cells. Empty for Gaussians, and without gaps.
+        constants: (K, d + 1) for each of those numbers, the log of a t's normalising constant.
+        df: (K,), or empty for Gaussians.
+        weights: (1, n) of the rows.
+        scratch: (3, K, TILE).
+        totals: (4, K, TILE) sums of r, of r·u and of r·log(1 + δ²/ν); and at [3, 0], of the log-likelihood.
+        by_size: (K, d + 1) the sums of r for each of the ``sizes``.
+    """
+
+    peaks: np.ndarray
+    log_weights: np.ndarray
+    sizes: np.ndarray
+    constants: np.ndarray
+    df: np.ndarray
+    weights: np.ndarray
+    scratch: np.ndarray
+    totals: np.ndarray
+    by_size: np.ndarray
+
+
+#: For a loop that is not asked to weigh.
+NO_WEIGHING = Weighing(*(np.zeros((0,) * n_axes) for n_axes in (1, 2, 2, 2, 1, 2, 3, 3, 2)))
+
+#: Runs some stages on a piece, given a `Weighing` and whether second moments are wanted. It returns the sums
+#: that the last stage gathers, which add over pieces.
+Run = Callable[[int, Weighing, bool], list[np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +97,16 @@ class Piece:
 
 
 class Form(Protocol):
-    """K means and covariances, laid out for the loops. N is a piece's rows, padded to whole tiles."""
+    """K means and covariances, laid out for the loops."""
 
     def cost(self, missing: float) -> float:
         """Roughly the processor cycles that a row takes, if this share of its cells is missing."""
 
-    def measure(self, piece: Piece, squared: np.ndarray, volumes: np.ndarray) -> Gather:
-        """Add the squared distances to ``squared`` (K, N), and log det(2πΣ) to ``volumes``.
+    def log_volume(self, has_gaps: bool) -> np.ndarray:
+        """(K,) the part of log det(2πΣ) that all rows share."""
 
-        Both are over the observed cells. ``volumes`` is (K, N), or only one tile wide if there are no gaps.
-        """
+    def prepare(self, piece: Piece, sheet: Sheet, together: bool) -> Run:
+        """Make room for a piece. ``together`` if all stages will run at once, so that little need be kept."""
 
     def moments(self, sums: list[np.ndarray], count: Tensor, weight: Tensor, second_order: bool) -> Moments:
         """The `Moments` about the clusters' own means, from the total of the pieces' sums."""

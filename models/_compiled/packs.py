@@ -8,6 +8,7 @@ pack over as many registers as the processor needs. Widths are constants. No ind
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 from llvmlite import ir
@@ -41,6 +42,10 @@ class _PackModel(models.PrimitiveModel):
 
 def _shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT32, len(picks)), list(picks)))
+
+
+def _parts(builder: Any, pack: Any) -> list[Any]:
+    return [_shuffle(builder, pack, pack, range(i, i + LANES)) for i in range(0, pack.type.count, LANES)]
 
 
 def _spread(builder: Any, value: Any, width: int) -> Any:
@@ -126,6 +131,43 @@ def at(_: Any, array: Any, index: Any) -> Any:
         return builder.extract_element(pack, _INT32(0))
 
     return types.float64(array, index), build
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start bringing ``array[index]`` into the cache. An index beyond the array does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments, 1), cgutils.voidptr_t)
+        given = [address, _INT32(0), _INT32(2), _INT32(1)]  # To be read, into the second level, as data.
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given)
+
+    return types.void(array, index), build
+
+
+@intrinsic
+def add_dot(_: Any, array: Any, index: Any, left: Any, right: Any) -> Any:
+    """Add ``left * right``, folded to the width of `LANES`, to the numbers from ``array[index]`` on."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, LANES)
+        total = builder.load(address, align=8)
+        for ours, theirs in zip(_parts(builder, arguments[2]), _parts(builder, arguments[3]), strict=True):
+            total = _multiply_add(builder, ours, theirs, total)
+        builder.store(total, address, align=8)
+
+    return types.void(array, index, left, right), build
+
+
+@intrinsic
+def fold(_: Any, pack: Any) -> Any:
+    """The sum of a pack's parts of `LANES` each."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return reduce(builder.fadd, _parts(builder, arguments[0]))
+
+    return Pack(LANES)(pack), build
 
 
 @intrinsic(prefer_literal=True)

@@ -1,10 +1,13 @@
 """The steps that all compiled passes share.
 
-Distances are found a *tile* at a time: `TILE` rows, transposed so that each column is one pack. Moments are
-summed over the rows as they lie, a pack of columns at a time, so a cluster can skip those it has no part in.
+A pass takes a *chunk* of rows at a time, from their cells to their statistics. The chunk is transposed into
+*tiles* of `TILE` rows, in which each column is one pack. Moments can also be summed over the rows as they lie,
+a pack of columns at a time, which lets a cluster skip the rows that it has no part in.
+
 The loops allocate nothing: their callers bring the room that they work in.
 """
 
+import ctypes
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +16,10 @@ import numpy as np
 from torch import Tensor
 
 from mixmod._core.compiling import compiled
-from mixmod.models._compiled.packs import LANES, TILE, add_to, at, load, spread, store, transpose
+from mixmod.models._compiled.packs import LANES, TILE, add_to, at, load, prefetch, spread, store, transpose
 
+#: The rows that stay in the cache through all stages.
+CHUNK = 128
 #: The columns that a loop over rows takes at a time.
 STRIP = 2 * LANES
 
@@ -27,7 +32,7 @@ step = compiled(_nrt=False, no_cfunc_wrapper=True, no_cpython_wrapper=True, cach
 
 def as_array(values: Tensor) -> np.ndarray:
     """Contiguous float64, the one kind of array that the loops are compiled for."""
-    return np.require(values.detach().numpy(), np.float64, ["C", "W", "A"])
+    return np.ascontiguousarray(values.numpy(force=True), float)
 
 
 def padded(size: int, multiple: int) -> int:
@@ -36,10 +41,8 @@ def padded(size: int, multiple: int) -> int:
 
 def room(*shape: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
     """An array that starts on a cache line, so that no pack in it straddles two."""
-    size = math.prod(shape)
-    flat = make(size + 7)
-    skip = -flat.ctypes.data % 64 // 8
-    return flat[skip : skip + size].reshape(shape)
+    flat = make(math.prod(shape) + 7)
+    return np.ndarray(shape, float, flat, -ctypes.addressof(ctypes.c_char.from_buffer(flat)) % 64)
 
 
 def widened(array: np.ndarray, width: int) -> np.ndarray:
@@ -49,6 +52,11 @@ def widened(array: np.ndarray, width: int) -> np.ndarray:
     return wide
 
 
+def room_for_tiles(values: np.ndarray) -> np.ndarray:
+    """(tiles, d, TILE), for one chunk of these rows."""
+    return room(-(-min(len(values), CHUNK) // TILE), values.shape[1], TILE)
+
+
 def in_fours(matrices: np.ndarray) -> np.ndarray:
     """From (K, d, a) to (K, a / 4, d, 4): the order in which `four_products` reads them."""
     n_components, d, size = matrices.shape
@@ -56,17 +64,24 @@ def in_fours(matrices: np.ndarray) -> np.ndarray:
 
 
 @step
-def fill_tile(values: np.ndarray, first: int, tile: np.ndarray) -> None:
-    """Transpose the rows from ``first`` into ``tile`` (d, TILE). Any lanes left over keep what they hold."""
-    n, d = values.shape
-    last = min(first + TILE, n)
-    squared_off = first if d < LANES else last - (last - first) % LANES
-    for i in range(first, squared_off, LANES):
+def fill_tiles(values: np.ndarray, low: int, high: int, tiles: np.ndarray) -> None:
+    """Transpose a chunk's rows. Any lanes left over keep what they hold."""
+    d = values.shape[1]
+    squared_off = low if d < LANES else high - (high - low) % LANES
+    for i in range(low, squared_off, LANES):
         for j in range(0, d, LANES):
-            transpose(values, (i, min(j, d - LANES)), tile)
-    for j in range(d):
-        for i in range(squared_off, last):
-            tile[j, np.uintp(i - first)] = at(values, (i, j))
+            transpose(values, (i, min(j, d - LANES)), tiles[(i - low) // TILE])
+    for i in range(squared_off, high):
+        for j in range(d):
+            tiles[np.uintp((i - low) // TILE), j, np.uintp(i % TILE)] = at(values, (i, j))
+
+
+@step
+def look_ahead(values: np.ndarray, first: int, turn: int, n_turns: int) -> None:
+    """Prefetch one share of the tile a chunk after row ``first``, so that memory works while clusters do."""
+    share = int(TILE * values.shape[1] / 8 / n_turns) + 1
+    for line in range(turn * share, (turn + 1) * share):
+        prefetch(values, (first + CHUNK, 8 * line))
 
 
 @step
@@ -94,12 +109,23 @@ def multiply(tables: np.ndarray, tile: np.ndarray, out: np.ndarray) -> None:
 
 
 @step
-def find_members(counted: np.ndarray, first: int, last: int, members: np.ndarray) -> int:
-    """List the rows from ``first`` to ``last`` that count for anything, and say how many they are."""
+def occupancy(counted: np.ndarray, column: int, n_rows: int) -> float:
+    """Roughly the share of a chunk's pairs of row and cluster that count. It starts at ``column``."""
+    count = total = 0
+    for i in range(column, column + n_rows, 17):
+        total += len(counted)
+        for k in range(len(counted)):
+            count += at(counted, (k, i)) != 0
+    return count / total
+
+
+@step
+def find_members(counted: np.ndarray, k: int, column: int, n_rows: int, members: np.ndarray) -> int:
+    """List the places in a chunk of the rows that count for cluster k, and say how many they are."""
     count = np.uintp(0)
-    for i in range(first, last):
+    for i in range(n_rows):
         members[count] = i
-        count += np.uintp(at(counted, (i,)) != 0)
+        count += np.uintp(at(counted, (k, column + i)) != 0)
     return np.intp(count)  # type: ignore[return-value]
 
 
