@@ -92,7 +92,8 @@ class DenseForm:
 
     @cached_property
     def conditioner(self) -> Conditioner:
-        return Conditioner(as_array(self.kernel.means), as_array(self.kernel.precisions))
+        whitening = as_array(self.kernel.whitening)
+        return Conditioner(as_array(self.kernel.means), whitening @ whitening.mT)
 
     def cost(self, missing: float) -> float:
         return self.n_components * (25 + self.d**2 / 6) + (missing * self.d) ** 3

@@ -12,7 +12,7 @@ from torch import Tensor
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.shortcuts import BlockSums
 from mixmod._core.contract.statistics import Parameters
-from mixmod._core.data.threads import share
+from mixmod._core.data.threads import serial_for, share
 from mixmod.models._compiled.dense import DenseForm
 from mixmod.models._compiled.diagonal import DiagonalForm
 from mixmod.models._compiled.factors import FactorForm
@@ -59,7 +59,8 @@ class Passes:
     def __init__(self, structure: Structure, parameters: Parameters) -> None:
         self.blocks = structure if isinstance(structure, Blocks) else None
         parts = [(structure, parameters)] if self.blocks is None else self.blocks.each(parameters)
-        self.forms = [_form_of(*part) for part in parts]
+        with serial_for(parameters.values()):
+            self.forms = [_form_of(*part) for part in parts]
         self.n_components, self.d = parameters["means"].shape
 
     def distances(self, batch: Batch) -> tuple[Tensor, Tensor, Callable[[Tensor, Tensor, bool], Moments]]:

@@ -1,8 +1,8 @@
 """The steps that all compiled passes share.
 
 A pass takes a *chunk* of rows at a time, from their cells to their statistics. The chunk is transposed into
-*tiles* of `TILE` rows, in which each column is one pack. Moments can also be summed over the rows as they lie,
-a pack of columns at a time, which lets a cluster skip the rows that it has no part in.
+*tiles* of `TILE` rows, in which each column is one pack. Moments can also be summed over the rows as they
+lie, a pack of columns at a time, which lets a cluster skip the rows that it has no part in.
 
 The loops allocate nothing: their callers bring the room that they work in.
 """

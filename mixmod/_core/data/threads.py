@@ -5,9 +5,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -28,9 +28,32 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _openmp(limit: int | None) -> AbstractContextManager[object]:
-    """Limit the threads that PyTorch uses for the calling thread's operations."""
-    return _libraries().select(user_api="openmp").limit(limits=limit)
+@cache
+def _openmp() -> list[Any]:
+    return _libraries().select(user_api="openmp").lib_controllers
+
+
+@contextmanager
+def _serial() -> Iterator[None]:
+    """Have PyTorch use no other thread for the calling thread's operations."""
+    torch.get_num_threads()  # A thread's first call would otherwise undo the limit.
+    before = [(library, library.num_threads) for library in _openmp()]
+    try:
+        for library, _ in before:
+            library.set_num_threads(1)
+        yield
+    finally:
+        for library, count in before:
+            library.set_num_threads(count)
+
+
+def serial_for(values: Iterable[torch.Tensor]) -> AbstractContextManager[None]:
+    """For work between passes on these values alone, which takes one thread unless they are many.
+
+    Even a tiny factorisation would wake PyTorch's threads, and they would spin through the next pass.
+    """
+    is_small = torch.get_num_threads() > 1 and sum(value.numel() for value in values) < _WORTH_SHARING
+    return _serial() if is_small else nullcontext()
 
 
 class _SerialNumPy:
@@ -58,7 +81,7 @@ _serial_numpy = _SerialNumPy()
 @contextmanager
 def threads_for(numbers_in_a_pass: int) -> Iterator[None]:
     """Leave the cores to PyTorch, and have it use only one of them for small data."""
-    with _serial_numpy, _openmp(1 if numbers_in_a_pass < _WORTH_SHARING else None):
+    with _serial_numpy, _serial() if numbers_in_a_pass < _WORTH_SHARING else nullcontext():
         yield
 
 
@@ -74,7 +97,7 @@ def map_blocks(task: Callable[[Item], T], blocks: Iterable[Item], n_blocks: int)
     pool = _workers(torch.get_num_threads())
     pending: deque[Future[T]] = deque()
     try:
-        with _openmp(1):  # Or the caller's own threads would wake to add each result, and then spin.
+        with _serial():  # Or the caller's own threads would wake to add each result, and then spin.
             for block in blocks:
                 pending.append(pool.submit(task, block))
                 if len(pending) > 2 * n_threads:
