@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from mixmod._core.contract.model import Model
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.engine.algorithm import Result, State
 from mixmod._core.engine.draws import Draws
 from mixmod._core.engine.problem import Problem
@@ -47,7 +48,8 @@ class NUTS(Bayesian):
         n_warmup: the first steps of each chain, which are not kept. From 20 they tune the step size, and
             from 200 the scales as well.
         n_chains: the number of chains.
-        priors: distributions, by site name, to use in place of those in `default_priors`.
+        priors: distributions, by site name, to use in place of those in `default_priors`. The mixture's
+            own ``priors`` do the same for every algorithm.
         target_accept: the acceptance rate that the step size is tuned to. Higher is slower, but
             diverges less.
         max_tree_depth: a step takes at most two to this power gradients.
@@ -80,6 +82,7 @@ class NUTS(Bayesian):
         check_number("target_accept", self.target_accept, 0.1, 0.9999)
         super().check(problem)
 
+    @in_plain_modes
     def init(self, problem: Problem, model: Model | None = None) -> State:
         """Chains scattered about the posterior's mode nearest ``model``, by default an EM fit."""
         from pyro.infer.mcmc import NUTS as Kernel
@@ -104,6 +107,7 @@ class NUTS(Bayesian):
                 kernels.append(kernel)
         return self._at(problem, target, kernels, positions)
 
+    @in_plain_modes
     def step(self, problem: Problem, state: State) -> State:
         """Move every chain once. The state shows the first chain's model and its log-likelihood.
 
@@ -121,6 +125,7 @@ class NUTS(Bayesian):
         memory = {"target": target, "kernels": kernels, "positions": positions}
         return State(problem.expect(target.model(positions[0])), memory)
 
+    @in_plain_modes
     def run(self, problem: Problem, model: Model) -> Result:
         """Warm up, draw, align the draws and judge the chains."""
         state, n_steps = self.init(problem, model), self.n_warmup + self.n_draws

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
 from mixmod._core.contract.model import Model
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.engine.algorithm import Result, State
 from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.problem import Problem
@@ -61,7 +62,8 @@ class SVI(Bayesian):
             is always all rows.
         learning_rate: the step size of Adam, in posterior deviations.
         n_draws: the number of draws kept.
-        priors: distributions, by site name, to use in place of those in `default_priors`.
+        priors: distributions, by site name, to use in place of those in `default_priors`. The mixture's
+            own ``priors`` do the same for every algorithm.
 
     Example:
         >>> Mixture(n_components=2, inference=SVI()).fit(X).intervals()
@@ -95,6 +97,7 @@ class SVI(Bayesian):
                 )
         super().check(problem)
 
+    @in_plain_modes
     def init(self, problem: Problem, model: Model | None = None) -> State:
         """The Laplace approximation at the posterior's mode nearest ``model``, by default an EM fit."""
         target = target_near(problem, model, self.priors)
@@ -105,6 +108,7 @@ class SVI(Bayesian):
         memory = {"target": target, "guide": guide, "optimiser": optimiser, "at_mode": at_mode, "failures": 0}
         return _state(problem, target.model(origin), at_mode[0] + target.frame.log_volume, memory)
 
+    @in_plain_modes
     def step(self, problem: Problem, state: State) -> State:
         """One step up the bound. The state shows its estimate, and the model at the guide's centre.
 
@@ -143,6 +147,7 @@ class SVI(Bayesian):
 
         return corrected
 
+    @in_plain_modes
     def run(self, problem: Problem, model: Model) -> Result:
         """Climb, average the later guides, and draw from the result."""
         state, quarter = self.init(problem, model), self.n_steps // 4
@@ -206,12 +211,13 @@ def _lower_bound(density: Density, guide: _Guide, noise: Tensor) -> Tensor:
         position = guide.centre + root @ noise
         deviation = (position - guide.centre.detach())[:, None]
         whitened = torch.linalg.solve_triangular(root.detach(), deviation, upper=False)
-        log_density = Normal(0.0, 1.0).log_prob(whitened).sum() - guide.log_scales.detach().sum()
-        pyro.sample("position", Delta(position, log_density, event_dim=1))
+        log_density = (
+            Normal(0.0, 1.0, validate_args=False).log_prob(whitened).sum() - guide.log_scales.detach().sum()
+        )
+        pyro.sample("position", Delta(position, log_density, event_dim=1, validate_args=False))
 
     def pyro_model() -> None:
         position = pyro.sample("position", ImproperUniform(constraints.real, (), noise.shape))
         pyro.factor("posterior", differentiable(density, position))
 
-    with pyro.validation_enabled(False):
-        return -Trace_ELBO().differentiable_loss(pyro_model, pyro_guide)
+    return -Trace_ELBO().differentiable_loss(pyro_model, pyro_guide)

@@ -33,7 +33,8 @@ def collapse_findings(flat: Tensor, constant: Tensor, names: Sequence[Any], caus
     for cluster in (flat & ~constant).any(1).nonzero()[:, 0].tolist():
         message = (
             f"cluster {cluster} has collapsed in column(s) {named(flat[cluster] & ~constant)}, where its "
-            "spread is kept from reaching zero; try fewer clusters"
+            "spread is kept from reaching zero; try fewer clusters. A repeated value needs a PointMass "
+            "in a Sum, and a cluster that is really so narrow a Gaussian"
         )
         findings.append(Finding(message, degenerate=True))
     return findings

@@ -1,13 +1,15 @@
 """What the count, categorical and gamma families share: a log density that is linear in features."""
 
+import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Component, Scores
+from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 
 
@@ -35,6 +37,8 @@ class Independent(Component):
     """
 
     handles_missing = True
+    #: (f,) the features that a conjugate prior adds to each cluster's sums, or None.
+    extra_sums: Tensor | None = None
 
     def _terms(self, batch: Batch) -> Terms:
         raise NotImplementedError
@@ -59,6 +63,28 @@ class Independent(Component):
 
     def statistics(self, x: Tensor, weights: Tensor, parameters: Parameters | None) -> Statistics:
         return _sums(self._terms(Batch(x)).features, weights)
+
+    def expected_log_density(self, parameters: Parameters, statistics: Statistics) -> Tensor:
+        return (self._coefficients(parameters) * statistics["sums"]).sum()
+
+    def with_extra_sums(self, sums: Tensor) -> Self:
+        """For `conjugate`: a copy whose prior is the likelihood of rows with these features."""
+        changed = copy.copy(self)
+        changed.extra_sums = sums
+        return changed
+
+    def posterior_sums(self, statistics: Statistics) -> Tensor:
+        """(K, f) the sums of the rows and of any conjugate prior."""
+        return statistics["sums"] if self.extra_sums is None else statistics["sums"] + self.extra_sums
+
+    def log_prior(self, parameters: Parameters) -> Tensor | float:
+        return 0.0 if self.extra_sums is None else (self._coefficients(parameters) @ self.extra_sums).sum()
+
+    def over_sites(self, prior: Prior) -> Prior:
+        """The default ``prior``, or its sites with the density of any conjugate one."""
+        if self.extra_sums is None:
+            return prior
+        return prior.with_density(lambda sites: self.log_prior(prior.to_parameters(sites)))
 
     def row_width(self, n_components: int) -> int:
         return 3 * len(self.columns) + 2 * n_components

@@ -1,5 +1,6 @@
 """Independent categorical columns: the latent class model."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
@@ -11,8 +12,8 @@ from torch.nn.functional import pad
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Finding, Scores
-from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.priors import Prior, shares_around
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import USE_A_SEARCH, Advice
 from mixmod.models._independent import Independent, Terms, ratio
@@ -51,6 +52,8 @@ class Categorical(Independent):
     _sizes: list[int]
     _firsts: Tensor
     _owners: Tensor
+    #: (K, L) the probabilities that the M-step must keep, with NaN for the others.
+    _fixed: Tensor | None = None
 
     @property
     def _has_few_levels(self) -> bool:
@@ -104,14 +107,15 @@ class Categorical(Independent):
 
     def _shares(self, counts: Tensor, otherwise: Tensor | None = None) -> Tensor:
         """(K, L) counts over their column's total. With no total, ``otherwise`` or equal shares."""
-
-        def totals(values: Tensor) -> Tensor:
-            by_column = values.new_zeros(len(values), len(self._sizes)).index_add_(1, self._owners, values)
-            return by_column[:, self._owners]
-
         fallback = torch.ones_like(counts) if otherwise is None else otherwise
-        shares = ratio(counts, totals(counts), fallback).clamp(min=_FLOOR)
-        return shares / totals(shares)
+        shares = ratio(counts, self._totals(counts), fallback).clamp(min=_FLOOR)
+        return shares / self._totals(shares)
+
+    def _totals(self, values: Tensor) -> Tensor:
+        """(K, L) the sum over each level's column."""
+        return values.new_zeros(len(values), len(self._sizes)).index_add_(1, self._owners, values)[
+            :, self._owners
+        ]
 
     def start(self, batch: Batch, weights: Tensor) -> Parameters:
         """Shares pulled towards those of all rows, since EM cannot move a probability away from zero."""
@@ -122,7 +126,23 @@ class Categorical(Independent):
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         otherwise = None if previous is None else previous["probabilities"]
-        return {"probabilities": self._shares(statistics["sums"], otherwise)}
+        return self._kept(self._shares(self.posterior_sums(statistics), otherwise))
+
+    def _kept(self, shares: Tensor) -> Parameters:
+        """Any fixed probabilities, and what they leave of each column in proportion to ``shares``."""
+        if self._fixed is not None:
+            known = self._fixed if len(self._fixed) == len(shares) else self._fixed[:1]
+            shares = shares_around(shares, known, self._totals)
+        return {"probabilities": shares}
+
+    def holding(self, fixed: Parameters) -> Component:
+        held = copy.copy(self)
+        held._fixed = fixed["probabilities"]
+        return held
+
+    def conjugate(self, pooled: Parameters) -> Component:
+        """Dirichlet priors that are worth one average row."""
+        return self.with_extra_sums(pooled["probabilities"][0])
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
         columns = zip(self.columns.names, self._sizes, self.columns.count.tolist(), strict=True)
@@ -209,7 +229,7 @@ class Categorical(Independent):
             name: Dirichlet(like.new_full((len(like), *at.shape), min(1, 20 / at.shape[1])))
             for name, at in places.items()
         }
-        return Prior(sites, to_parameters, to_sites)
+        return self.over_sites(Prior(sites, to_parameters, to_sites))
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
         fewest, most = min(self._sizes), max(self._sizes)

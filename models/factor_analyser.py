@@ -11,14 +11,18 @@ class FactorAnalyser(Gaussian):
         n_factors: the plane's dimension q, less than the number of columns. Inside `Consensus`, None
             chooses it from explained variance.
         structure: one of the 12 pgmm names; see `Factors`.
+        floor: the least noise variance; see `Gaussian`.
 
     Example:
         >>> Mixture(FactorAnalyser(n_factors=2, structure="CUU"), n_components=4).fit(spectra)
     """
 
-    def __init__(self, n_factors: int | None = None, structure: str = "UUU") -> None:
+    def __init__(
+        self, n_factors: int | None = None, structure: str = "UUU", *, floor: float | None = None
+    ) -> None:
         self.n_factors = n_factors
         self.structure = structure
+        self.floor = floor
 
     @property
     def covariance(self) -> Factors:  # type: ignore[override]

@@ -15,7 +15,7 @@ from torch.distributions import Distribution, constraints
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding
+from mixmod._core.contract.component import Ability, Component, Finding, too_few_rows
 from mixmod._core.contract.gradient import ascend
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import USE_A_SEARCH, Advice
@@ -230,6 +230,10 @@ class FromDistribution(Component):
         findings = collapse_findings(collapsed, constant, self.columns.names, "are constant or collinear")
         if constant.any() and not self._form.is_univariate:
             findings.append(Finding(f"{self._family} has no maximum here, so it stays at its start", True))
+        if not self._form.is_discrete and not any(finding.degenerate for finding in findings):
+            has_matrix = any(domain.event_dim == 2 for domain in self._form.domains.values())
+            least = len(self.columns) + 2 if has_matrix else self._form.size() // len(self.columns) + 1
+            findings += too_few_rows(weights.sum(0), least)
         return findings
 
     # Starts, chains and splitting

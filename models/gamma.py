@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import LogNormal, constraints
 
 from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component, Finding
+from mixmod._core.contract.component import Component, Finding, too_few_rows
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod.models._edges import collapse_findings
@@ -66,7 +66,10 @@ class Gamma(Independent):
         flat = (parameters["shapes"] > _MAX_SHAPE / 2) & (sums.chunk(3, 1)[0] > 0)
         constant = self._fit(sums.sum(0, keepdim=True))["shapes"][0] > _MAX_SHAPE / 2
         cause = "are constant to within 0.01% of their size, the least spread that Gamma allows"
-        return collapse_findings(flat, constant, self.columns.names, cause)
+        findings = collapse_findings(flat, constant, self.columns.names, cause)
+        return (
+            findings if (flat & ~constant).any() else findings + too_few_rows(sums.chunk(3, 1)[0].amax(1), 3)
+        )
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         shapes = parameters["shapes"].clamp(max=_MAX_SHAPE)

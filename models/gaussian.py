@@ -24,24 +24,28 @@ class Gaussian(Elliptical):
     Args:
         covariance: one of the 14 mclust names, whose letters say whether volume, shape and
             orientation are Equal across clusters, Variable, or the Identity; ``"full"`` (VVV),
-            ``"tied"`` (EEE), ``"diag"`` (VVI) or ``"spherical"`` (VII); `Factors`; or `BlockDiagonal`.
+            ``"tied"`` (EEE), ``"diag"`` (VVI) or ``"spherical"`` (VII); for one column, ``"E"`` or
+            ``"V"``; `Factors`; or `BlockDiagonal`.
+        floor: the least variance, as a share of the square of a column's spread. None is 1e-8, or less
+            in a column where many distinct values lie closer together than that allows.
 
     Example:
         >>> Mixture(Gaussian("VEV"), n_components=3).fit(X)
     """
 
-    def __init__(self, covariance: str | Covariance = "VVV") -> None:
+    def __init__(self, covariance: str | Covariance = "VVV", *, floor: float | None = None) -> None:
         self.covariance = covariance
+        self.floor = floor
 
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        kernel = Kernel(self._structure, parameters)
+        kernel = Kernel(self.covariance_structure, parameters)
 
         def score(batch: Batch) -> Scores:
             distances = kernel(batch)
 
             def statistics(weights: Tensor) -> Statistics:
                 counted = weights.T.double()
-                return self._moments(distances, counted, counted)
+                return self.moment_statistics(distances, counted, counted)
 
             return Scores(torch.add(-0.5 * distances.log_volume, distances.squared, alpha=-0.5).T, statistics)
 
@@ -50,13 +54,13 @@ class Gaussian(Elliptical):
     def fused_pass(self, parameters: Parameters) -> FusedPass | None:
         if type(self).scorer is not Gaussian.scorer:  # A subclass has its own density.
             return None
-        return Kernel(self._structure, parameters).fused_pass(self._updates != "means")
+        return Kernel(self.covariance_structure, parameters).fused_pass(self.needs_scatter)
 
     def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
-        return torch.special.ndtr(self._standardised(parameters, x))
+        return torch.special.ndtr(self.standardised(parameters, x))
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
-        return [(self.columns.names, f"Gaussian, {self._structure.label()}")]
+        return [(self.columns.names, f"Gaussian, {self.covariance_structure.label()}")]
 
     def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
-        return self._profile(parameters, "sd")
+        return self.profile_with(parameters, "sd")

@@ -23,6 +23,7 @@ _STRUCTURES = {
 }
 _FLOOR = 1e-12  # No rate is zero, so that no new row is impossible.
 _MAX_SWEEPS = 200
+_PRIOR_ROWS = 0.01  # A whole average row would swamp a cluster whose rate is far below the average.
 
 
 class Poisson(Independent):
@@ -80,7 +81,7 @@ class Poisson(Independent):
         return super().start(batch, blurred(weights))
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
-        exposures, totals = statistics["sums"].chunk(2, 1)
+        exposures, totals = self.posterior_sums(statistics).chunk(2, 1)
         rates = self.columns.mean.expand_as(totals) if previous is None else previous["rates"]
         return {"rates": self._rates(totals, exposures, rates.clamp(min=_FLOOR))}
 
@@ -130,7 +131,18 @@ class Poisson(Independent):
         rates[:, affected] *= factors[:, None]
         return {"rates": rates}
 
+    def holding(self, fixed: Parameters) -> Component | None:
+        return self if self.structure == "free" else None
+
+    def conjugate(self, pooled: Parameters) -> Component:
+        """Gamma priors that are worth a hundredth of an average row."""
+        rates = pooled["rates"][0]
+        return self.with_extra_sums(_PRIOR_ROWS * torch.cat([torch.ones_like(rates), rates]))
+
     def prior(self, parameters: Parameters) -> Prior:
+        return self.over_sites(self._default_prior(parameters))
+
+    def _default_prior(self, parameters: Parameters) -> Prior:
         """Rates are log-normal, within a factor of about 150 of their column's mean."""
         n_components, d = parameters["rates"].shape
         typical = torch.maximum(self.columns.mean, 1 / self.columns.count)

@@ -1,5 +1,6 @@
 """K-spatial-medians on the available cells."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,6 +14,7 @@ from torch.distributions import constraints
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Ability, Component, Finding, Scores
+from mixmod._core.contract.priors import Prior, vague_prior
 from mixmod._core.contract.statistics import Parameters, Rows, Statistics
 from mixmod._core.persistent import Persistent
 
@@ -48,6 +50,8 @@ class SpatialMedian(Component):
     resists_outliers = True
     _floor: Tensor
     _ceiling: Tensor
+    #: (K, d) the centred medians that the M-step must keep, with NaN for the others.
+    _fixed: Tensor | None = None
 
     def bind(self, columns: Columns) -> Self:
         bound = super().bind(columns)
@@ -69,7 +73,9 @@ class SpatialMedian(Component):
 
     def lacks(self, ability: Ability) -> str | None:
         if ability == "prior":
-            return "SpatialMedian is a loss with a kink at every row, and has no prior; use CEM, or StudentT"
+            return (
+                "SpatialMedian's likelihood has a kink at every row, so it has no prior; use CEM or StudentT"
+            )
         if ability == "marginals":
             return (
                 "SpatialMedian's one spherical scale is a loss, not a model of each column's marginal "
@@ -108,14 +114,14 @@ class SpatialMedian(Component):
         means = torch.where(seen > 0, weights.T @ cells.values / seen, 0.0)
         scale = self._scale(cells.sums(cells.distances(means), weights, self._floor))
         # A mean may fall on a row, which would hold it there unless nearness is blurred.
-        return self._descend(cells, weights, means, 0.01 * scale / _TOUCHING, _START_STEPS)
+        return self._descend(cells, weights, self._kept(means), 0.01 * scale / _TOUCHING, _START_STEPS)
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         """Weiszfeld steps: as many as it takes if the rows are few enough to be kept, or else one."""
         assert previous is not None, "the first parameters come from start"
         medians = previous["medians"] - self.columns.mean
         if statistics["rows"].rows is None:
-            return self._parameters(_weiszfeld(medians, statistics), statistics)
+            return self._parameters(self._kept(_weiszfeld(medians, statistics)), statistics)
         values, weights = statistics["rows"].rows.gather()
         return self._descend(self._cells(Batch(values)), weights, medians, previous["scale"], _MOST_STEPS)
 
@@ -126,14 +132,37 @@ class SpatialMedian(Component):
         first = sums = cells.sums(cells.distances(medians), weights, scale)
         moved = medians
         for _ in range(most_steps):
-            if ((sums["pulled"] - sums["pull"] * moved).norm(dim=1) <= enough).all():
+            pull = sums["pulled"] - sums["pull"] * moved
+            if ((pull if self._fixed is None else pull * self._fixed.isnan()).norm(dim=1) <= enough).all():
                 break
-            moved = _weiszfeld(moved, sums)
+            moved = self._kept(_weiszfeld(moved, sums))
             sums = cells.sums(cells.distances(moved), weights, scale)
         # A median that lies exactly on a row can only lose by the blur of _TOUCHING.
         worse = sums["distance"] > first["distance"]
         sums["distance"] = torch.minimum(sums["distance"], first["distance"])
         return self._parameters(torch.where(worse[:, None], medians, moved), sums)
+
+    def _kept(self, medians: Tensor) -> Tensor:
+        return medians if self._fixed is None else medians.where(self._fixed.isnan(), self._fixed)
+
+    def holding(self, fixed: Parameters) -> Component:
+        held = copy.copy(self)
+        if "medians" in fixed:
+            held._fixed = fixed["medians"] - self.columns.mean
+        if "scale" in fixed:
+            held._floor, held._ceiling = (fixed["scale"].nanmean(),) * 2
+        return held
+
+    def prior(self, parameters: Parameters) -> Prior:
+        """It only says what varies freely: the medians, and one scale."""
+
+        def once(values: Parameters) -> Parameters:
+            return {**values, "scale": values["scale"][:1]}
+
+        def for_all(sites: Parameters) -> Parameters:
+            return {**sites, "scale": sites["scale"].expand_as(parameters["scale"])}
+
+        return Prior(vague_prior(once(parameters), self.domains()).sites, for_all, once)
 
     def _parameters(self, medians: Tensor, sums: Statistics) -> Parameters:
         return {"medians": medians + self.columns.mean, "scale": self._scale(sums).repeat(len(medians))}
@@ -146,7 +175,7 @@ class SpatialMedian(Component):
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
         findings = []
-        if parameters["scale"][0] <= self._floor:
+        if parameters["scale"][0] <= self._floor < self._ceiling:
             message = "every row lies on its median, so the scale is held at its floor; try fewer clusters"
             findings.append(Finding(message, degenerate=len(parameters["scale"]) > 1))
         unseen = statistics["pull"] == 0

@@ -11,7 +11,7 @@ from torch.distributions import constraints
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Scores
+from mixmod._core.contract.component import Component, Scores
 from mixmod._core.contract.shortcuts import FusedPass
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import check_number
@@ -36,14 +36,18 @@ class StudentT(Elliptical):
         covariance: any structure that `Gaussian` takes.
         df: ``"free"`` estimates ν for each cluster and ``"shared"`` one for all, within [1, 200].
             A positive number fixes it.
+        floor: the least variance; see `Gaussian`.
 
     Example:
         >>> Mixture(StudentT(Factors(2), df="shared"), n_components=3).fit(X)
     """
 
-    def __init__(self, covariance: str | Covariance = "VVV", df: str | float = "free") -> None:
+    def __init__(
+        self, covariance: str | Covariance = "VVV", df: str | float = "free", *, floor: float | None = None
+    ) -> None:
         self.covariance = covariance
         self.df = df
+        self.floor = floor
 
     def bind(self, columns: Columns) -> Self:
         if not isinstance(self.df, str):
@@ -77,7 +81,7 @@ class StudentT(Elliptical):
         return Tails(parameters["df"], constants, for_df)
 
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        kernel, tails = Kernel(self._structure, parameters), self._tails(parameters)
+        kernel, tails = Kernel(self.covariance_structure, parameters), self._tails(parameters)
         df = tails.df[:, None]
 
         def score(batch: Batch) -> Scores:
@@ -89,7 +93,7 @@ class StudentT(Elliptical):
 
             def statistics(weights: Tensor) -> Statistics:
                 counted = weights.T.double()
-                found = self._moments(distances, counted, counted * (1 + sizes / df) / (1 + ratio))
+                found = self.moment_statistics(distances, counted, counted * (1 + sizes / df) / (1 + ratio))
                 rows = found["moments"].count[:, None] if batch.missing is None else counted
                 rows = torch.zeros_like(tails.constants).index_add_(1, sizes, rows)
                 return found | tails.statistics(found["moments"], rows, (counted * log_stretch).sum(1))
@@ -101,8 +105,8 @@ class StudentT(Elliptical):
     def fused_pass(self, parameters: Parameters) -> FusedPass | None:
         if type(self).scorer is not StudentT.scorer:  # A subclass has its own density.
             return None
-        kernel = Kernel(self._structure, parameters)
-        return kernel.fused_pass(self._updates != "means", self._tails(parameters))
+        kernel = Kernel(self.covariance_structure, parameters)
+        return kernel.fused_pass(self.needs_scatter, self._tails(parameters))
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         parameters = super().maximise(statistics, previous)
@@ -115,31 +119,47 @@ class StudentT(Elliptical):
         solved = _solve_df(rows.cpu().numpy(), unevenness.cpu().numpy(), df[: len(rows)].cpu().numpy())
         return {**parameters, "df": torch.as_tensor(solved).to(df).expand_as(df).clone()}
 
+    def holding(self, fixed: Parameters) -> Component | None:
+        is_tied = self.df == "shared" and "df" in fixed and bool(fixed["df"].isnan().any())
+        return None if is_tied else super().holding(fixed)
+
+    def expected_log_density(self, parameters: Parameters, statistics: Statistics) -> Tensor:
+        """With the part in ν of the bound that `_solve_df` maximises."""
+        fit = super().expected_log_density(parameters, statistics)
+        if not isinstance(self.df, str):
+            return fit
+        df, rows = parameters["df"], statistics["rows"]
+        half_df, half_sizes = df[:, None] / 2, torch.arange(rows.shape[1]).to(df) / 2
+        per_row = self._tails(parameters).constants - (half_df + half_sizes) * (half_sizes / half_df).log1p()
+        beyond = (df / df.clamp(*DF_RANGE)).log().square()  # A steep wall keeps ν to its range.
+        return fit + (rows * per_row).sum() - df @ statistics["unevenness"] / 2 - 1e3 * rows.sum(1) @ beyond
+
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         df = parameters["df"]
         shared = {"df": (weights @ df).expand_as(df).clone()} if self.df == "shared" else {}
+        shared = shared if isinstance(self.df, str) else {"df": torch.full_like(df, self.df)}
         return {**super().project(parameters, weights), **shared}
 
-    def _stretch(
+    def stretch(
         self, parameters: Parameters, labels: Tensor, rng: np.random.Generator, given: Batch | None
     ) -> Tensor:
         shape = rate = parameters["df"][labels] / 2
         if given is not None:
-            squared = Kernel(self._structure, parameters)(given).squared
+            squared = Kernel(self.covariance_structure, parameters)(given).squared
             shape = shape + _observed_counts(given) / 2
             rate = rate + squared.gather(0, labels[None])[0] / 2
         precisions = torch.as_tensor(rng.standard_gamma(shape.cpu().numpy())).to(rate) / rate
         return precisions.clamp(min=1e-200).rsqrt()[:, None]
 
     def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
-        standardised = self._standardised(parameters, x).cpu().numpy()
+        standardised = self.standardised(parameters, x).cpu().numpy()
         return torch.as_tensor(special.stdtr(parameters["df"][:, None].cpu().numpy(), standardised)).to(x)
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
-        return [(self.columns.names, f"Student t, {self._structure.label()}, df {self.df}")]
+        return [(self.columns.names, f"Student t, {self.covariance_structure.label()}, df {self.df}")]
 
     def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
-        return {**self._profile(parameters, "scale"), (None, "df"): parameters["df"]}
+        return {**self.profile_with(parameters, "scale"), (None, "df"): parameters["df"]}
 
 
 def _observed_counts(batch: Batch) -> Tensor:

@@ -17,9 +17,16 @@ from mixmod._core.contract.component import Finding
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.errors import check_integer, listing
 from mixmod._core.persistent import Persistent
+from mixmod.models._covariance.conjugate import InverseWishart
 from mixmod.models._covariance.eigen import structure_of
 from mixmod.models._covariance.moments import Moments
-from mixmod.models._covariance.structure import Covariance, Distances, Structure
+from mixmod.models._covariance.structure import (
+    Covariance,
+    Distances,
+    Structure,
+    correlations_in,
+    refuse_matrices,
+)
 
 _MOST_FINDINGS = 5
 
@@ -114,7 +121,43 @@ class Blocks(Structure):
             if number.isdigit():
                 shares[int(number)][name] = value
         for part, share, positions in zip(self.parts, shares, self.positions, strict=True):
-            yield part, {"means": parameters["means"][:, positions], **share}
+            means = {"means": parameters["means"][:, positions]} if "means" in parameters else {}
+            yield part, means | share
+
+    def _of(self, parts: Iterable[Structure]) -> Self:
+        changed = copy.copy(self)
+        changed.parts = list(parts)
+        return changed
+
+    def with_floor(self, share: float) -> Self:
+        return self._of(part.with_floor(share) for part in self.parts)
+
+    def with_fixed(self, fixed: Parameters) -> Self:
+        return self._of(part.with_fixed(share) for part, share in self.each(fixed))
+
+    def conjugate(self, pooled: Parameters) -> Self:
+        return self._of(part.conjugate(share) for part, share in self.each(pooled))
+
+    def spreads(self, parameters: Parameters) -> list[tuple[InverseWishart, Tensor]]:
+        return [pair for part, share in self.each(parameters) for pair in part.spreads(share)]
+
+    def is_separable(self, fixed: Parameters) -> bool:
+        return all(part.is_separable(share) for part, share in self.each(fixed))
+
+    def from_matrices(self, matrices: Tensor) -> Parameters:
+        between = correlations_in(matrices)
+        for group in map(torch.as_tensor, self.positions):
+            between[:, group[:, None], group] = 0
+        refuse_matrices(between.abs() > 1e-6, self)
+        pairs = zip(self.parts, self.positions, strict=True)
+        return _numbered(part.from_matrices(matrices[:, group][:, :, group]) for part, group in pairs)
+
+    def least_rows(self, counts: Tensor) -> float:
+        return max(part.least_rows(counts) for part in self.parts)
+
+    def expected_log_density(self, parameters: Parameters, moments: Moments) -> Tensor:
+        pairs = zip(self.each(parameters), cast(BlockMoments, moments).parts, strict=True)
+        return torch.stack([part.expected_log_density(share, own) for (part, share), own in pairs]).sum()
 
     def label(self) -> str:
         count = len(self.parts)

@@ -1,6 +1,7 @@
 """The 14 eigen structures Σₖ = λₖ Dₖ Aₖ Dₖᵀ (Celeux and Govaert 1995)."""
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,16 +13,20 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Finding
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.limits import MAX_FULL_COVARIANCE_CELLS, MAX_FULL_COVARIANCE_COLUMNS
+from mixmod.models._covariance.conjugate import InverseWishart, gaussian_fit
 from mixmod.models._covariance.dense_kernel import DenseKernel
 from mixmod.models._covariance.floors import collapses, floored, slivers
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel, row_width
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.orientations import fit_common_axes, fit_equal_volumes, fit_proportional
-from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances
+from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances, has_separate_variances
 from mixmod.models._covariance.structure import (
     Covariance,
     Distances,
     Structure,
+    by_cluster,
+    correlations_in,
+    refuse_matrices,
     standard_normal,
     transform_by_cluster,
 )
@@ -59,10 +64,32 @@ class Diagonal(Structure):
         return {"variances": fit_variances(self.name[:2], spreads, counts, self.floor, previous)}
 
     def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
-        return self._fit(torch.stack([rows.square().sum(0) for rows in deviations]) + unseen, counts, None)
+        spreads = torch.stack([rows.square().sum(0) for rows in deviations]) + unseen
+        return self._fit(*self.with_extra_rows(spreads, counts), None)
 
     def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
-        return self._fit(moments.scatter(), moments.count, previous["variances"])
+        return self._fit(*self.with_extra_rows(moments.scatter(), moments.count), previous["variances"])
+
+    def expected_log_density(self, parameters: Parameters, moments: Moments) -> Tensor:
+        assert moments.second is not None
+        return gaussian_fit(parameters["variances"], moments.second, moments.count)
+
+    def is_separable(self, fixed: Parameters) -> bool:
+        return "variances" not in fixed or has_separate_variances(self.name[:2], fixed["variances"])
+
+    def conjugate(self, pooled: Parameters) -> Self:
+        return self.with_prior(pooled["variances"][0], self.name)
+
+    def spreads(self, parameters: Parameters) -> list[tuple[InverseWishart, Tensor]]:
+        return [] if self.prior is None else [(self.prior, parameters["variances"])]
+
+    def from_matrices(self, matrices: Tensor) -> Parameters:
+        beside = correlations_in(matrices) * (1 - torch.eye(len(self.columns)).to(matrices))
+        refuse_matrices(beside.abs() > 1e-6, self)
+        return {"variances": matrices.diagonal(dim1=1, dim2=2)}
+
+    def least_rows(self, counts: Tensor) -> float:
+        return 3 if "V" in self.name[: len(self.columns)] else 1
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         return self._fit(parameters["variances"], weights, None)
@@ -79,8 +106,10 @@ class Diagonal(Structure):
 
     def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         # An equal volume hides a flat cluster from its variances, but not from its scatter.
-        spreads = moments.scatter() if self.name[1] == "V" else parameters["variances"]
-        floor = self.floor.min().expand_as(self.floor) if self.name[1] == "I" else self.floor
+        spreads = parameters["variances"]
+        if self.name[:2] == "EV" and len(self.columns) > 1:
+            spreads = torch.maximum(self.with_extra_rows(moments.scatter(), moments.count)[0], self.floor)
+        floor = self.flat.min().expand_as(self.flat) if self.name[1] == "I" else self.flat
         return collapses(spreads, parameters["means"], moments.count, floor, self.columns.names)
 
 
@@ -153,13 +182,46 @@ class Dense(Structure):
 
     def start(self, deviations: list[Tensor], counts: Tensor, unseen: Tensor) -> Parameters:
         scatters = torch.stack([rows.T @ rows for rows in deviations])
-        return self._fit(scatters + torch.diag_embed(unseen), counts, {})
+        return self._fit(*self.with_extra_rows(scatters + torch.diag_embed(unseen), counts), {})
 
     def maximise(self, moments: Moments, previous: Parameters, centred: bool) -> Parameters:
-        return self._fit(moments.scatter(), moments.count, previous)
+        return self._fit(*self.with_extra_rows(moments.scatter(), moments.count), previous)
+
+    def expected_log_density(self, parameters: Parameters, moments: Moments) -> Tensor:
+        assert moments.second is not None
+        return gaussian_fit(parameters["covariances"], moments.second, moments.count)
+
+    def is_separable(self, fixed: Parameters) -> bool:
+        if "means" in fixed and not by_cluster(fixed["means"]):
+            return False  # A known mean in one column moves the others, through their correlations.
+        if "covariances" not in fixed:
+            return "axes" not in fixed
+        known = fixed["covariances"]
+        return not known.isnan().any() or (self.name == "VVV" and by_cluster(known))
+
+    def conjugate(self, pooled: Parameters) -> Self:
+        return self.with_prior(pooled["covariances"][0], self.name)
+
+    def spreads(self, parameters: Parameters) -> list[tuple[InverseWishart, Tensor]]:
+        return [] if self.prior is None else [(self.prior, parameters["covariances"])]
+
+    def from_matrices(self, matrices: Tensor) -> Parameters:
+        if self.name[1:] != "VE" or not matrices.isfinite().all():
+            return {"covariances": matrices}
+        # Uneven weights, so that ellipses that mirror each other do not add up to a sphere.
+        mixed = torch.tensordot(torch.arange(2, len(matrices) + 2).to(matrices).sqrt(), matrices, 1)
+        return {"covariances": matrices, "axes": torch.linalg.eigh(mixed).eigenvectors.expand_as(matrices)}
+
+    def least_rows(self, counts: Tensor) -> float:
+        d = len(self.columns)
+        if d > 1 and "V" in self.name[1:]:  # Any d rows lie in a plane, and d + 1 on their own ellipse.
+            return d + 2
+        own = 3 if self.name[0] == "V" else 1
+        return own if counts.sum() > d + len(counts) + 0.5 else max(own, 2 + d // len(counts))
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
-        return self._fit(parameters["covariances"], weights, {})
+        axes = {"axes": parameters["axes"]} if "axes" in parameters else {}
+        return self._fit(parameters["covariances"], weights, axes)
 
     def align(self, parameters: Parameters, reference: Parameters) -> Parameters:
         if "axes" not in parameters:
@@ -180,9 +242,11 @@ class Dense(Structure):
         )
 
     def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
-        spreads = moments.scatter() if self.name[1] == "V" else parameters["covariances"]
-        findings = collapses(spreads, parameters["means"], moments.count, self.floor, self.columns.names)
-        if self.name[1:] == "VV" and not any(finding.degenerate for finding in findings):
+        spreads = parameters["covariances"]
+        if self.name[:2] == "EV" and len(self.columns) > 1:
+            spreads = floored(self.with_extra_rows(moments.scatter(), moments.count)[0], self.floor)
+        findings = collapses(spreads, parameters["means"], moments.count, self.flat, self.columns.names)
+        if "V" in self.name[1:] and self.prior is None and not any(each.degenerate for each in findings):
             findings += slivers(parameters["covariances"], moments.count)
         return findings
 

@@ -1,6 +1,8 @@
 """The 12 factor structures Σₖ = ΛₖΛₖᵀ + Ψₖ (McNicholas and Murphy 2008, 2010)."""
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import torch
@@ -12,14 +14,18 @@ from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Finding
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.errors import check_integer
+from mixmod.models._covariance.conjugate import InverseWishart, gaussian_fit
 from mixmod.models._covariance.floors import collapses
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel, row_width
 from mixmod.models._covariance.moments import TINY, Moments
-from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances
+from mixmod.models._covariance.shapes import count_shape_parameters, fit_variances, has_separate_variances
 from mixmod.models._covariance.structure import (
     Covariance,
     Distances,
     Structure,
+    by_cluster,
+    correlations_in,
+    refuse_matrices,
     standard_normal,
     transform_by_cluster,
 )
@@ -27,6 +33,7 @@ from mixmod.models._covariance.structure import (
 # After the first letter, a name describes the noise, which is one of the six diagonal structures.
 _NOISE = {"CC": "EI", "UC": "VI", "CU": "EE", "UU": "VV", "CUU": "VE", "UCU": "EV"}
 FACTOR_STRUCTURES = tuple(loadings + noise for loadings in "CU" for noise in _NOISE)
+_MOST_FACTORING_STEPS = 5000
 
 
 class Factors(Covariance):
@@ -67,6 +74,8 @@ class LowRank(Structure):
     """`Factors` for some columns."""
 
     settling_steps = 2
+    #: (K, d, q) with NaN where they are free, or (1, d, q) if they are alike in all clusters.
+    fixed_loadings: Tensor | None = None
 
     def __init__(self, columns: Columns, rank: int, name: str) -> None:
         super().__init__(columns)
@@ -85,7 +94,13 @@ class LowRank(Structure):
 
     def count(self, n_components: int) -> int:
         d, q = len(self.columns), self.rank
-        loadings = (1 if self.shared else n_components) * (d * q - q * (q - 1) // 2)
+        rotations = q * (q - 1) // 2
+        sets = 1 if self.shared else n_components
+        loadings = sets * (d * q - rotations)
+        if self.fixed_loadings is not None:  # The first few only stop the factors from rotating.
+            loadings += int(
+                (~self.fixed_loadings.isnan()).sum((1, 2)).clamp(max=rotations).expand(sets).sum()
+            )
         return loadings + count_shape_parameters(self.noise, n_components, d)
 
     def row_width(self, n_components: int) -> int:
@@ -105,7 +120,7 @@ class LowRank(Structure):
             loadings = torch.stack([self._principal_loadings(rows) for rows in deviations])
         # EM is slow to raise a small noise, so starting from what the eigenvectors leave over would
         # commit the factors to a few columns. All of the variance is a safer side to come from.
-        noise = fit_variances(self.noise, variances, counts, self.floor, None)
+        noise = fit_variances(self.noise, *self.with_extra_rows(variances, counts), self.floor, None)
         return {"loadings": loadings, "noise": noise}
 
     def _principal_loadings(self, rows: Tensor) -> Tensor:
@@ -141,13 +156,86 @@ class LowRank(Structure):
             trust = counts[:, None] / previous["noise"]
             trust = trust / trust.sum(0)
             systems = torch.einsum("kd,kpq->dpq", trust, gram)
-            loadings = torch.linalg.solve(systems, (trust[:, :, None] * cross).sum(0)).expand_as(cross)
+            loadings = self._regress(systems, (trust[:, :, None] * cross).sum(0)).expand_as(cross)
             spread = torch.tensordot(counts / counts.sum(), gram, 1)
+        elif self.fixed_loadings is not None:
+            loadings, spread = self._regress(gram[:, None], cross), gram
         else:
             loadings, spread = torch.linalg.solve(gram, cross.mT).mT, gram
         rest = moments.scatter() - (loadings * (2 * cross - loadings @ gram)).sum(2)
-        noise = fit_variances(self.noise, rest, moments.count, self.floor, previous["noise"])
+        noise = fit_variances(
+            self.noise, *self.with_extra_rows(rest, moments.count), self.floor, previous["noise"]
+        )
+        if self.fixed_loadings is not None:  # They set the factors' scale, so that cannot be expanded.
+            return {"loadings": loadings.contiguous(), "noise": noise}
         return {"loadings": loadings @ torch.linalg.cholesky(spread), "noise": noise}
+
+    def _regress(self, systems: Tensor, targets: Tensor) -> Tensor:
+        """Each column's loadings from its normal equations, in which a fixed one equals its value."""
+        if self.fixed_loadings is not None:
+            is_free = self.fixed_loadings.isnan()
+            systems = torch.where(is_free[..., None], systems, torch.eye(self.rank).to(systems))
+            targets = torch.where(is_free, targets, self.fixed_loadings)
+        return torch.linalg.solve(systems, targets[..., None])[..., 0]
+
+    def expected_log_density(self, parameters: Parameters, moments: Moments) -> Tensor:
+        assert moments.cross is not None and moments.second is not None and moments.latent_second is not None
+        loadings = parameters["loadings"]
+        explained = (loadings * (2 * moments.cross - loadings @ moments.latent_second)).sum(2)
+        return gaussian_fit(parameters["noise"], moments.second - explained, moments.count)
+
+    def is_separable(self, fixed: Parameters) -> bool:
+        means = "means" not in fixed or by_cluster(fixed["means"])
+        noise = "noise" not in fixed or has_separate_variances(self.noise, fixed["noise"])
+        if "loadings" in fixed and not (means and noise):
+            raise ValueError(
+                "with fixed 'loadings', fix a cluster's 'means' in all columns or none, and likewise any "
+                "'noise' that the structure shares"
+            )
+        return means and noise
+
+    def with_fixed(self, fixed: Parameters) -> Self:
+        changed = copy.copy(self)
+        if (known := fixed.get("loadings")) is not None:
+            is_alike = self.shared or known.isclose(known[:1], rtol=0, atol=0, equal_nan=True).all()
+            changed.fixed_loadings = known.nanmean(0, keepdim=True) if is_alike else known
+        return changed
+
+    def conjugate(self, pooled: Parameters) -> Self:
+        return self.with_prior(pooled["noise"][0], self.noise)
+
+    def spreads(self, parameters: Parameters) -> list[tuple[InverseWishart, Tensor]]:
+        return [] if self.prior is None else [(self.prior, parameters["noise"])]
+
+    def from_matrices(self, matrices: Tensor) -> Parameters:
+        """Run EM on rows that have exactly these covariances, and see whether it reproduces them."""
+        if matrices.isnan().any():
+            raise ValueError(
+                f"a {self.label()} cannot take part of 'covariances'; give 'loadings' or 'noise'"
+            )
+        roots, failed = torch.linalg.cholesky_ex(matrices)
+        refuse_matrices((failed > 0)[:, None, None], self)
+        (n_components, d, _), centre = roots.shape, self.columns.mean
+        rows = Batch(centre + d**0.5 * roots.mT.flatten(0, 1))
+        weights = torch.eye(n_components).to(roots).repeat_interleave(d, 1) / d
+        means, counts = centre.expand(n_components, d), weights.sum(1)
+        found = self.start(list(roots.mT), counts, torch.zeros_like(means))
+        deviations = self.variances({"loadings": roots, "noise": 0 * means}).sqrt()
+        for _ in range(_MOST_FACTORING_STEPS):
+            moments = self.kernel({"means": means, **found})(rows).moments(weights, weights, True)
+            found, before = self.maximise(moments.about(means), found, False), found["noise"]
+            if ((found["noise"] - before).abs() < 1e-11 * deviations**2).all():
+                break
+        gaps = self.matrices(found) / (deviations[:, :, None] * deviations[:, None]) - correlations_in(
+            matrices
+        )
+        refuse_matrices(gaps.abs() > 1e-4, self)
+        return found
+
+    def least_rows(self, counts: Tensor) -> float:
+        if not self.shared:  # Any q + 1 rows lie in a plane of the factors.
+            return self.rank + 3
+        return 3 if "V" in self.noise else 1
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         loadings = parameters["loadings"]
@@ -177,9 +265,10 @@ class LowRank(Structure):
 
     def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         """A noise variance at its floor is fine while the factors keep the covariance full in rank."""
-        noise, floor = parameters["noise"], self.floor
-        if self.noise[1] == "V":
-            noise = torch.minimum(noise, moments.scatter())
+        noise, floor = parameters["noise"], self.flat
+        if self.noise == "EV":
+            scatter = self.with_extra_rows(moments.scatter(), moments.count)[0]
+            noise = torch.minimum(noise, torch.maximum(scatter, self.floor))
         elif self.noise[1] == "I":
             floor = floor.min().expand_as(floor)
         # Only columns with almost no noise can take part in a flat direction.

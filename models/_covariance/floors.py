@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.component import Finding
-from mixmod._core.errors import listing
+from mixmod._core.contract.component import Finding, TooFewRows
+from mixmod._core.errors import Advice, Option, listing
 from mixmod.models._covariance.moments import TINY
 
 _CONDITION = 1e-14  # Any smaller eigenvalue, relative to the largest, is rounding error.
@@ -63,10 +63,13 @@ def collapses(
             )
         )
     for cluster in ((flat.sum(1) > common.sum() + 0.5) & (counts > 0)).nonzero()[:, 0].tolist():
-        message = (
+        message = Advice(
             f"cluster {cluster} (weight {float(counts[cluster]):.3g} rows) has collapsed in column(s) "
             f"{involved(flat[cluster] - common)}, where its variance is held at the floor; "
-            "try fewer clusters or a shared covariance"
+            "try fewer clusters, a shared covariance or ",
+            Option("priors", "conjugate"),
+            ". A repeated value needs a PointMass in a Sum, and a cluster that is really so narrow "
+            "a lower floor=",
         )
         findings.append(Finding(message, degenerate=True))
     return findings
@@ -85,10 +88,10 @@ def slivers(covariances: Tensor, counts: Tensor) -> list[Finding]:
     half = torch.linalg.solve_triangular(root, covariances[few], upper=False)
     spreads = torch.linalg.eigvalsh(torch.linalg.solve_triangular(root, half.mT, upper=False))
     return [
-        Finding(
-            f"cluster {cluster} is only {float(counts[cluster]):.3g} rows that lie almost in a plane, as "
-            "some do by chance; try fewer clusters or a shared covariance",
-            degenerate=True,
+        TooFewRows.of(
+            cluster,
+            f"is only {float(counts[cluster]):.3g} rows that lie almost in a plane, as some do by chance",
+            "a shared covariance",
         )
         for cluster in few[spreads[:, 0] < _SLIVER * spreads[:, -1]].tolist()
     ]

@@ -4,7 +4,7 @@ A covariance is put together as its name says, from volume, shape and orientatio
 clusters first if its letter is V, and no such axis if it is E.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,31 @@ def elliptical_prior(structure: Structure, parameters: Parameters, df: str | flo
     return joined(*parts)
 
 
+def conjugate_over_sites(prior: Prior, structure: Structure, log_prior: Callable[[Parameters], Any]) -> Prior:
+    """The sites of the default ``prior``, with the density that ``log_prior`` has over the parameters.
+
+    A change of variables through the invariant measure, dΣ / |Σ|^((d + 1) / 2), suits every structure:
+    that is flat in log scales and shapes. Angles and ``df`` keep their default priors.
+    """
+
+    def log_density(sites: Parameters) -> Tensor:
+        parameters = prior.to_parameters(sites)
+        total = log_prior(parameters)
+        for wishart, spreads in structure.spreads(parameters):
+            log_volumes = spreads.log() if spreads.dim() == 2 else spreads.logdet()
+            total = total + wishart.copies(len(spreads)) * (wishart.size + 1) / 2 * log_volumes.sum()
+        for name, value in sites.items():
+            if name.startswith("scales"):
+                total = total - value.log().sum()
+            elif name.startswith("correlations"):
+                total = total - (value.shape[-1] + 1) * value.diagonal(dim1=-2, dim2=-1).log().sum()
+            if not name.startswith(("means", "scales", "shapes", "loadings")):
+                total = total + prior.sites[name].log_prob(value).sum()
+        return total
+
+    return prior.with_density(log_density)
+
+
 def _covariance(structure: Structure, parameters: Parameters) -> Prior:
     n_components, columns, floor = len(parameters["means"]), structure.columns, structure.floor
     if isinstance(structure, Blocks):
@@ -55,7 +80,7 @@ def _covariance(structure: Structure, parameters: Parameters) -> Prior:
         return _variances("variances", structure.name[:2], n_components, columns.scale, floor)
     if isinstance(structure, LowRank):
         noise = _variances("noise", structure.noise, n_components, columns.scale, floor)
-        return joined(noise, _loadings(parameters["loadings"], structure.shared, columns.std))
+        return joined(noise, _loadings(parameters["loadings"], structure))
     assert isinstance(structure, Dense)
     if structure.name[1] == structure.name[2]:
         return _correlated(structure, n_components)
@@ -212,14 +237,25 @@ def _logarithm(turn: np.ndarray) -> np.ndarray:
     return linalg.logm(turn).real
 
 
-def _loadings(loadings: Tensor, shared: bool, std: Tensor) -> Prior:
+def _loadings(loadings: Tensor, structure: LowRank) -> Prior:
     """Normal loadings, whose rotation is fixed by q anchor columns that load in a triangle.
 
     Left free, the rotation would spread the posterior round a ring, which no Gaussian guide fits and
     a sampler crawls along. The anchors are the columns that show the fit's factors most distinctly.
-    The site's entries above the triangle are not used.
+    The site's entries above the triangle are not used. Fixed loadings take the place of anchors.
     """
-    letter, (n_components, _, q) = "E" if shared else "V", loadings.shape
+    letter, (n_components, _, q), std = (
+        "E" if structure.shared else "V",
+        loadings.shape,
+        structure.columns.std,
+    )
+    site = Normal(torch.zeros_like(_own(letter, loadings)), std[:, None], validate_args=False)
+    if structure.fixed_loadings is not None:
+        return Prior(
+            {"loadings": site},
+            lambda sites: {"loadings": sites["loadings"].expand_as(loadings)},
+            lambda fit: {"loadings": _own(letter, fit["loadings"])},
+        )
     standardised = (loadings / std[:, None]).mT.cpu().numpy()
     pivots = np.stack([linalg.qr(own, mode="r", pivoting=True)[1][:q] for own in standardised])
     anchors = torch.as_tensor(pivots, device=loadings.device).long()[..., None].expand(-1, -1, q)
@@ -229,7 +265,6 @@ def _loadings(loadings: Tensor, shared: bool, std: Tensor) -> Prior:
         rotations = torch.linalg.qr(fit["loadings"].gather(1, anchors).mT).Q
         return {"loadings": _own(letter, fit["loadings"] @ rotations)}
 
-    site = Normal(torch.zeros_like(_own(letter, loadings)), std[:, None], validate_args=False)
     return Prior({"loadings": site}, lambda sites: {"loadings": sites["loadings"] * used}, to_sites)
 
 

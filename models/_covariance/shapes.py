@@ -19,6 +19,13 @@ def count_shape_parameters(letters: str, n_components: int, n_columns: int) -> i
     return copies[letters[0]] + copies[letters[1]] * (n_columns - 1)
 
 
+def has_separate_variances(letters: str, fixed: Tensor) -> bool:
+    """Whether the variances (K, d) that are NaN in ``fixed`` share nothing with the known ones."""
+    unknown = fixed.isnan()
+    tied_axes = {"VV": (), "VI": (1,), "EE": (0,)}.get(letters, (0, 1))
+    return all(bool((unknown.all(axis) == unknown.any(axis)).all()) for axis in tied_axes)
+
+
 def geometric_mean(variances: Tensor) -> Tensor:
     return variances.log().mean(-1, keepdim=True).exp()
 

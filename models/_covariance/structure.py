@@ -1,7 +1,8 @@
 """What an elliptical family asks of a covariance structure."""
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -12,11 +13,15 @@ from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Finding
 from mixmod._core.contract.statistics import Parameters
+from mixmod._core.errors import listing
 from mixmod._core.persistent import Persistent
+from mixmod.models._covariance.conjugate import InverseWishart
 from mixmod.models._covariance.moments import Moments
 
-#: The least variance, as a share of the square of a column's scale.
+#: The least variance, as a share of the square of a column's scale, unless the column has a narrow clump.
 FLOOR = 1e-8
+_LOWEST_FLOOR = 1e-20
+_CLUMP_SHARE = 0.05  # Of its range. A cluster of that many rows then has a deviation well above the floor.
 
 
 class Distances(NamedTuple):
@@ -53,11 +58,25 @@ class Structure:
 
     #: M-steps on the starting partition that `start` needs before its parameters can score rows well.
     settling_steps = 0
+    #: The conjugate prior that `maximise` allows for, if any.
+    prior: InverseWishart | None = None
 
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
         #: (d,) the least variance of each column.
         self.floor = FLOOR * columns.scale**2
+        if columns.narrowest is not None:
+            needed = (_CLUMP_SHARE * columns.narrowest).square()
+            self.floor = needed.clamp(_LOWEST_FLOOR * columns.scale**2, self.floor)
+        #: (d,) the variance near which a cluster has collapsed. A floor that the user raised prevents that.
+        self.flat = self.floor
+
+    def with_floor(self, share: float) -> Self:
+        """A copy whose least variances are this share of the squares of the columns' scales."""
+        changed = copy.copy(self)
+        changed.floor = share * self.columns.scale**2
+        changed.flat = torch.minimum(self.flat, changed.floor)
+        return changed
 
     def label(self) -> str:
         """A phrase for summaries."""
@@ -91,6 +110,44 @@ class Structure:
         """The M-step, from moments about the means; ``centred`` if those are the moments' own means."""
         raise NotImplementedError
 
+    def expected_log_density(self, parameters: Parameters, moments: Moments) -> Tensor:
+        """What that maximises, without any prior."""
+        raise NotImplementedError
+
+    def is_separable(self, fixed: Parameters) -> bool:
+        """Whether the M-step for the other values, the means among them, is the same when these are fixed."""
+        raise NotImplementedError
+
+    def with_fixed(self, fixed: Parameters) -> Self:
+        """A copy whose M-step, count and default prior suit these fixed values."""
+        return self
+
+    def conjugate(self, pooled: Parameters) -> Self:
+        """A copy with a `prior` around these parameters."""
+        raise NotImplementedError
+
+    def with_prior(self, pooled: Tensor, letters: str) -> Self:
+        """For `conjugate`: from one cluster's covariance or variances, and the letters that they obey."""
+        changed = copy.copy(self)
+        changed.prior = InverseWishart.around(pooled, self.columns, letters)
+        return changed
+
+    def with_extra_rows(self, scatters: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean squares and counts (K,), with those of any prior."""
+        return (scatters, counts) if self.prior is None else self.prior.added(scatters, counts)
+
+    def spreads(self, parameters: Parameters) -> list[tuple[InverseWishart, Tensor]]:
+        """Each conjugate prior, with the covariances or variances that it is on."""
+        raise NotImplementedError
+
+    def from_matrices(self, matrices: Tensor) -> Parameters:
+        """The parameters of covariances (K, d, d), NaN where unknown; a ``ValueError`` if none fit."""
+        raise NotImplementedError
+
+    def least_rows(self, counts: Tensor) -> float:
+        """The fewest rows that leave a cluster more to go on than its own parameters can fit exactly."""
+        raise NotImplementedError
+
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         raise NotImplementedError
 
@@ -111,6 +168,27 @@ class Structure:
 
     def diagnose(self, parameters: Parameters, moments: Moments) -> list[Finding]:
         raise NotImplementedError
+
+
+def by_cluster(known: Tensor) -> bool:
+    """Whether each cluster's values are either all known or all NaN."""
+    unknown = known.isnan().flatten(1)
+    return bool((unknown.all(1) == unknown.any(1)).all())
+
+
+def refuse_matrices(wrong: Tensor, structure: Structure) -> None:
+    """Raise about the clusters in which any entry of given covariances is marked in ``wrong`` (K, d, d)."""
+    if clusters := wrong.flatten(1).any(1).nonzero()[:, 0].tolist():
+        raise ValueError(
+            f"the given 'covariances' of cluster(s) {listing(clusters)} are not possible under a "
+            f"{structure.label()}; use a structure that allows them, such as 'VVV'"
+        )
+
+
+def correlations_in(matrices: Tensor) -> Tensor:
+    """(K, d, d) the entries of covariances in units of their columns' deviations, where those are known."""
+    deviations = matrices.diagonal(dim1=1, dim2=2).abs().sqrt().nan_to_num(1.0).clamp(min=1e-150)
+    return matrices / deviations[:, :, None] / deviations[:, None, :]
 
 
 def standard_normal(rng: np.random.Generator, n_rows: int, n_columns: int, like: Tensor) -> Tensor:

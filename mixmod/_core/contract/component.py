@@ -15,12 +15,13 @@ from mixmod._core.contract.gradient import ascend_rows, free_size
 from mixmod._core.contract.priors import Prior, vague_prior
 from mixmod._core.contract.shortcuts import Shortcuts
 from mixmod._core.contract.statistics import Parameters, Rows, Statistics
-from mixmod._core.errors import USE_A_SEARCH, Advice
+from mixmod._core.errors import USE_A_SEARCH, Advice, Option
 from mixmod._core.persistent import Persistent
 
 Ability = Literal["missing", "soft", "additive", "sample", "marginals", "prior"]
 
 _DRAWS_FOR_MEANS = 20_000
+_EMPTY = 1e-4  # A cluster of fewer rows is reported as empty instead.
 
 
 class Scores(NamedTuple):
@@ -41,6 +42,29 @@ class Finding(NamedTuple):
 
     message: str
     degenerate: bool = False
+
+
+class TooFewRows(Finding):
+    """A cluster has too few rows for its own parameters. A prior, or a fixed spread, makes up for that."""
+
+    cluster: int | None = None
+
+    @classmethod
+    def of(cls, cluster: int, fault: str, remedy: str = "") -> Self:
+        """The finding that ``cluster`` has this ``fault``, with any ``remedy`` besides the usual ones."""
+        text = f"cluster {cluster} {fault}; try fewer clusters{remedy and ', '}{remedy} or "
+        finding = cls(Advice(text, Option("priors", "conjugate")), degenerate=True)
+        finding.cluster = cluster
+        return finding
+
+
+def too_few_rows(counts: Tensor, least: float, remedy: str = "") -> list[Finding]:
+    """Findings for the clusters whose ``counts`` (K,) of rows do not reach ``least``, to the nearest row."""
+    return [
+        TooFewRows.of(cluster, f"has only {count:.3g} rows, and its own parameters need {least:g}", remedy)
+        for cluster, count in enumerate(counts.tolist())
+        if _EMPTY < count < least - 0.5
+    ]
 
 
 class Starter(Protocol):
@@ -358,8 +382,14 @@ class Component(Shortcuts, Persistent):
         )
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
-        """Collapsed clusters and the like, given the statistics at these parameters."""
-        return []
+        """Collapsed clusters and the like, given the statistics at these parameters.
+
+        The default, for a family that keeps its rows, asks for more cells in a cluster than parameters.
+        """
+        if not isinstance(rows := statistics.get("rows"), Rows) or self.columns.integer.all():
+            return []  # The probability of whole numbers is bounded, however few they are.
+        counts = sum((weights.sum(0) for _, weights in rows.blocks[1:]), rows.blocks[0][1].sum(0))
+        return too_few_rows(counts, self.n_parameters(parameters) // (len(counts) * len(self.columns)) + 1)
 
     def covariances(self, parameters: Parameters) -> Tensor:
         """(K, d, d), for elliptical families."""
@@ -392,4 +422,6 @@ class Component(Shortcuts, Persistent):
 
 def defines(component: Component, method: str) -> bool:
     """Whether the component has a method of its own in place of the default."""
-    return getattr(type(component), method) is not getattr(Component, method)
+    return getattr(type(getattr(component, "__wrapped__", component)), method) is not getattr(
+        Component, method
+    )

@@ -4,15 +4,18 @@ import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Dirichlet, constraints
 
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Finding
-from mixmod._core.contract.priors import Prior
+from mixmod._core.contract.priors import Prior, direct, joined, vague_prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.persistent import Persistent
+
+MIXING = "mixing."
 
 
 class Mixing(Persistent):
@@ -78,7 +81,7 @@ class Mixing(Persistent):
         return 0.0
 
     def prior(self, parameters: Parameters) -> Prior | None:
-        """The default prior for SVI and NUTS. None leaves the choice to them."""
+        """The default prior. None is a vague one on its own parameters, or a flat one on constant weights."""
         return None
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
@@ -97,6 +100,39 @@ class Mixing(Persistent):
             if name != "weights"
             for index, row in enumerate(value.reshape(len(value), -1).T)
         }
+
+
+def prior_of(mixing: Mixing, parameters: Parameters) -> Prior:
+    """The mixing's prior or the usual one. Its own sites are named ``"mixing.…"``, as users see them."""
+    prior, own = mixing.prior(parameters), {k: v for k, v in parameters.items() if k != "weights"}
+    if prior is None and own:
+        prior = _vague(mixing, parameters, own)
+    elif prior is None:
+        flat = Dirichlet(torch.ones_like(parameters["weights"]), validate_args=False)
+        return (
+            direct("weights", flat)
+            if len(flat.mean) > 1 and not isinstance(mixing, EqualWeights)
+            else joined()
+        )
+    return prior.renamed(
+        {name: MIXING + name.removeprefix(MIXING) for name in prior.sites if name != "weights"}
+    )
+
+
+def _vague(mixing: Mixing, parameters: Parameters, own: Parameters) -> Prior:
+    """Entries that `Mixing.project` holds constant, such as a reference cluster's zeros, stay so."""
+    prior, rng = vague_prior(own, mixing.domains()), np.random.default_rng(0)
+    moved = {
+        name: value + torch.as_tensor(rng.uniform(0.1, 1, value.shape)).to(value)
+        for name, value in own.items()
+    }
+    usual, other = (mixing.project(parameters | values) for values in (own, moved))
+
+    def to_parameters(sites: Parameters) -> Parameters:
+        values = prior.to_parameters(sites)
+        return {name: value.where(usual[name] != other[name], usual[name]) for name, value in values.items()}
+
+    return Prior(prior.sites, to_parameters, prior.to_sites)
 
 
 class EqualWeights(Mixing):

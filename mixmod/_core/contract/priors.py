@@ -1,6 +1,6 @@
 """A prior as sites, and priors for a component that has only declared where its parameters live."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,7 +16,9 @@ from torch.distributions import (
     constraints,
 )
 
+from mixmod._core.contract.model import held_by
 from mixmod._core.contract.statistics import Parameters
+from mixmod._core.errors import listing
 
 _LOG_SPREAD = 2.5  # Two deviations of a positive parameter's prior are a factor of 150.
 _REAL_SPREAD = 10.0
@@ -50,6 +52,85 @@ class Prior:
         independent = Prior(self.sites, self.to_parameters, self.to_sites)
         return replace(self, factor=lambda values: log_density(values) - independent.log_density(values))
 
+    def replacing(self, given: Mapping[str, Distribution]) -> "Prior":
+        """The same prior with other distributions for some sites, each broadcast to its site's shape."""
+        checked = {name: _replacement(name, prior, self.sites[name]) for name, prior in given.items()}
+        return replace(self, sites={**self.sites, **checked})
+
+    def renamed(self, names: Mapping[str, str]) -> "Prior":
+        """The same prior with new names, by their old ones, for some sites."""
+
+        def inner(sites: Parameters) -> Parameters:
+            return {name: sites[names.get(name, name)] for name in self.sites}
+
+        return Prior(
+            {names.get(name, name): site for name, site in self.sites.items()},
+            lambda sites: self.to_parameters(inner(sites)),
+            lambda fit: {names.get(name, name): value for name, value in self.to_sites(fit).items()},
+            lambda sites: self.factor(inner(sites)),
+        )
+
+
+def check_sites(given: Mapping[str, Distribution], sites: Sequence[str]) -> None:
+    """Raise unless a user's priors are distributions, for sites that exist."""
+    for name, prior in given.items():
+        if not isinstance(prior, Distribution):
+            raise TypeError(f"the prior of {name!r} must be a PyTorch or Pyro distribution, not {prior!r}")
+        if name not in sites:
+            raise ValueError(f"there is no site {name!r}; the sites are {listing(sites, 30)}")
+
+
+def support_of(prior: Distribution) -> constraints.Constraint:
+    """The prior's support, whichever of its axes it treats as one event."""
+    assert prior.support is not None
+    return base_constraint(prior.support)
+
+
+def _replacement(name: str, prior: Distribution, default: Distribution) -> Distribution:
+    """The user's prior broadcast to the site, once it is known to stay inside the site's domain."""
+    shape, described = default.batch_shape + default.event_shape, f"the prior of {name!r}, {prior!r},"
+    batch_axes = len(shape) - len(prior.event_shape)
+    try:
+        if batch_axes < 0 or shape[batch_axes:] != prior.event_shape:
+            raise RuntimeError("the events differ")
+        torch.empty(prior.batch_shape).expand(shape[:batch_axes])
+    except RuntimeError:
+        own = tuple(prior.batch_shape + prior.event_shape)
+        raise ValueError(f"{described} has shape {own}, but the site has shape {tuple(shape)}") from None
+    if support_of(prior).is_discrete:
+        raise ValueError(f"{described} is discrete; use a continuous one, like the default {default!r}")
+    prior = prior if prior.batch_shape == shape[:batch_axes] else prior.expand(shape[:batch_axes])
+    transform = biject_to(prior.support)
+    tensors = (
+        value for each in (default, getattr(default, "base_dist", default)) for value in vars(each).values()
+    )
+    device = next((value.device for value in tensors if isinstance(value, Tensor)), torch.device("cpu"))
+    centre = torch.zeros(transform.inverse_shape(shape), dtype=torch.float64, device=device)
+    if support_of(prior) is not support_of(default):
+        ends = torch.stack([transform(centre - 20), transform(centre + 20)])
+        if not support_of(default).check(ends).all():
+            raise ValueError(
+                f"{described} allows values outside the site's domain, {default.support}; "
+                f"use one on the domain of the default, a {type(default).__name__}"
+            )
+    try:
+        prior.log_prob(transform(centre))
+    except RuntimeError as error:
+        raise ValueError(
+            f"{described} cannot score the site; make it from float64 tensors on {device}"
+        ) from error
+    return prior
+
+
+def shares_around(counts: Tensor, known: Tensor, totals: Callable[[Tensor], Tensor]) -> Tensor:
+    """The likeliest probabilities for positive counts, when those that are not NaN in ``known`` are fixed.
+
+    ``totals`` sums values over each set of probabilities, in a shape that broadcasts against them.
+    """
+    free = counts * known.isnan()
+    left = (1 - totals(known.nan_to_num(0.0))).clamp(min=0)
+    return torch.where(known.isnan(), left * free / totals(free), known)
+
 
 def vague_prior(parameters: Parameters, domains: Mapping[str, constraints.Constraint]) -> Prior:
     """Independent priors, the same for every cluster, that are wide on the scale of a fit.
@@ -58,10 +139,14 @@ def vague_prior(parameters: Parameters, domains: Mapping[str, constraints.Constr
     one is uniform. A covariance has log-normal scales and uniform correlations.
     """
     # A location near zero says nothing of its units, but the scale that stands beside it does.
-    size = max(1.0, *(float(value.abs().max()) for value in parameters.values()))
+    size = max(
+        1.0,
+        *(float(value.nan_to_num(0.0).abs().max()) for value in parameters.values() if value.numel()),
+        0.0,
+    )
     return joined(
         *(
-            _vague(name, value, domains.get(name, constraints.real), size)
+            _of_holders(name, value, domains.get(name, constraints.real), size)
             for name, value in parameters.items()
         )
     )
@@ -98,6 +183,19 @@ def base_constraint(domain: constraints.Constraint) -> constraints.Constraint:
     while isinstance(domain, constraints.independent):
         domain = domain.base_constraint
     return domain
+
+
+def _of_holders(name: str, value: Tensor, domain: constraints.Constraint, size: float) -> Prior:
+    """A parameter that some clusters' kind lacks has a site for the others alone."""
+    holders = held_by(value).nonzero()[:, 0]
+    prior = _vague(name, value[holders], domain, size)
+    if len(holders) == len(value):
+        return prior
+    return Prior(
+        prior.sites,
+        lambda sites: {name: value.detach().index_copy(0, holders, prior.to_parameters(sites)[name])},
+        lambda fit: prior.to_sites({name: fit[name][holders]}),
+    )
 
 
 def _vague(name: str, value: Tensor, domain: constraints.Constraint, size: float) -> Prior:
