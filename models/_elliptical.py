@@ -119,6 +119,11 @@ class Elliptical(Component):
         return Elliptical.maximise(self, statistics, parameters)
 
     @property
+    def is_informed(self) -> bool:
+        """Whether the M-step allows for fixed values or a conjugate prior."""
+        return self._fixed is not None or self._prior_mean is not None
+
+    @property
     def needs_scatter(self) -> bool:
         """Whether the M-step uses second moments. The first cycle of AECM does not."""
         return self._updates != "means"

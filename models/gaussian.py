@@ -13,6 +13,7 @@ from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.structure import Covariance
 from mixmod.models._elliptical import Elliptical
+from mixmod.models._small.steps import SmallSteps, small_steps
 
 
 class Gaussian(Elliptical):
@@ -55,6 +56,16 @@ class Gaussian(Elliptical):
         if type(self).scorer is not Gaussian.scorer:  # A subclass has its own density.
             return None
         return Kernel(self.covariance_structure, parameters).fused_pass(self.needs_scatter)
+
+    def quick_steps(self, batch: Batch, n_components: int, equal_weights: bool) -> SmallSteps | None:
+        is_plain = type(self) is Gaussian and not self.is_informed  # A subclass may have its own steps.
+        return (
+            small_steps(self.covariance_structure, batch, n_components, equal_weights) if is_plain else None
+        )
+
+    def start(self, batch: Batch, weights: Tensor) -> Parameters:
+        steps = self.quick_steps(batch, weights.shape[1], False)
+        return super().start(batch, weights) if steps is None else steps.start(weights)
 
     def marginal_cdf(self, parameters: Parameters, x: Tensor) -> Tensor:
         return torch.special.ndtr(self.standardised(parameters, x))

@@ -10,7 +10,7 @@ from mixmod._core.contract.component import Finding, TooFewRows
 from mixmod._core.errors import Advice, Option, listing
 from mixmod.models._covariance.moments import TINY
 
-_CONDITION = 1e-14  # Any smaller eigenvalue, relative to the largest, is rounding error.
+CONDITION = 1e-14  # Any smaller eigenvalue, relative to the largest, is rounding error.
 _NEAR = 10.0  # A variance within this factor of the floor owes its value to it.
 _FEW_ROWS = 3  # Times the fewest that give a covariance full rank.
 _SLIVER = 1e-3  # A cluster's least variance over its greatest.
@@ -21,7 +21,7 @@ def floored(matrices: Tensor, floor: Tensor) -> Tensor:
 
     A matrix that is above the floor comes back unchanged.
     """
-    margin = torch.maximum(floor, _CONDITION * len(floor) * matrices.diagonal(dim1=1, dim2=2))
+    margin = torch.maximum(floor, CONDITION * len(floor) * matrices.diagonal(dim1=1, dim2=2))
     low = torch.linalg.cholesky_ex(matrices - torch.diag_embed(margin)).info > 0
     if not low.any():
         return matrices
@@ -101,7 +101,7 @@ def _flat_directions(spreads: Tensor, floor: Tensor) -> Tensor:
     """(K, d): each column's share in the directions at the floor. A row sums to their number."""
     if spreads.dim() == 2:
         return (spreads < _NEAR * floor).to(spreads)
-    margin = _NEAR * torch.maximum(floor, _CONDITION * len(floor) * spreads.diagonal(dim1=1, dim2=2))
+    margin = _NEAR * torch.maximum(floor, CONDITION * len(floor) * spreads.diagonal(dim1=1, dim2=2))
     if not torch.linalg.cholesky_ex(spreads - torch.diag_embed(margin)).info.any():
         return torch.zeros_like(margin)
     roots = margin.sqrt()

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from mixmod.models._covariance.shapes import INNER_ROUNDS, INNER_TOLERANCE, fit_variances
 
-_ROTATIONS = 2  # Per M-step. Each gains, and the next M-step carries on.
+ROTATIONS = 2  # Per M-step. Each gains, and the next M-step carries on.
 
 
 def _volumes(matrices: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def fit_common_axes(
         return rotated, variances, float(shares @ (spreads / variances + variances.log()).sum(1))
 
     rotated, variances, loss = assess(axes)
-    for _ in range(_ROTATIONS):
+    for _ in range(ROTATIONS):
         precisions, spreads = shares[:, None] / variances, rotated.diagonal(dim1=1, dim2=2)
         contrast = precisions[:, :, None] - precisions[:, None, :]
         pull = 2 * (contrast * rotated).sum(0)
