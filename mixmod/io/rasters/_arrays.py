@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from mixmod._core.errors import Advice, Option, listing, warn
-from mixmod.io._paths import PathLike, check_unpacked_size, existing, reading
+from mixmod.io._paths import check_unpacked_size, reading
 from mixmod.io.rasters._hdf5 import datasets_in, number_in, refuse_outside_data
 from mixmod.io.rasters._sources import ArraySource, Band, Source, as_stored
 
@@ -217,11 +217,6 @@ def choose_variable(path: Path, name: str | None, axes: Sequence[int] = (3, 2, 1
             )
         )
     return candidates[0]
-
-
-def read_array(path: PathLike, variable: str | None = None) -> np.ndarray:
-    """One array of a .npy, .npz or .mat file as it is stored, such as the dates of a time series."""
-    return choose_variable(existing(path), variable).load()
 
 
 class _Hdf5Source(Source):

@@ -10,10 +10,13 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from mixmod.io._paths import parse_xml
+from mixmod.io.rasters._envi_header import header_of
 
 _NETWORK = re.compile(r"[a-z0-9]://|/vsi\w+[/?]|^\s*(\\\\|//)", re.IGNORECASE)
 # TIFF, BigTIFF, JPEG 2000, PNG, JPEG and ERDAS.
 _IMAGE = re.compile(rb"II[*+]\0|MM\0[*+]|\0\0\0\x0cjP|\xff\x4f\xff\x51|\x89PNG|\xff\xd8\xff|EHFA_HEADER_TAG")
+# XML, JSON, SQLite, HDF5, NetCDF and zip, any of which may point elsewhere.
+_CONTAINER = re.compile(rb"(\xef\xbb\xbf)?\s*[<{][ -~\s]{8}|SQLite|\x89HDF|CDF[\x01\x02\x05]|PK\x03\x04")
 _POINTER = re.compile(r"filename$|.dataset$|^dempath$|^overview_file$")
 _DESCRIPTIONS = ("metadata", "description", "categorynames", "gdalrasterattributetable")
 
@@ -55,7 +58,9 @@ def _image(file: Path, given: Path) -> Path:
         return file
     if address := re.search(rb"(\w+://|/vsi\w+/)[ -;=-~]*", start):
         raise _refusal(given, file, address[0].decode())
-    if re.match(rb"\s*(\xef\xbb\xbf)?[ -~\s]{64}|\s*[<{][ -~\s]{8}|SQLite|\x89HDF|CDF[\1\2\5]|PK\3\4", start):
+    # The bytes of an 8-bit ENVI image can pass for text.
+    is_text = re.match(rb"[ -~\s]{64}", start) and header_of(file) is None
+    if is_text or _CONTAINER.match(start):
         raise ValueError(
             f"{given.name} refers to {file.name}, which is not a GeoTIFF, JPEG 2000, PNG, JPEG, ERDAS, "
             "ENVI or VRT image"

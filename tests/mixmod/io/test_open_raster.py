@@ -15,7 +15,6 @@ from raster_files import CUBE, TRANSFORM, write_envi, write_tiff
 from mixmod._core.errors import MixmodWarning
 from mixmod.io import Raster, open_raster
 from mixmod.io.rasters import _sources
-from mixmod.io.rasters._arrays import read_array
 from support import shared
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::PendingDeprecationWarning")
@@ -171,7 +170,6 @@ def test_variables(tmp_path, name):
         open_raster(path, variable="x")
     assert_array_equal(open_raster(path, variable="other", bands_first=True).read(), CUBE)
     assert_array_equal(open_raster(path, variable="flat").read(), CUBE[..., :1])
-    assert_array_equal(read_array(path, "flat"), CUBE[..., 0])
 
 
 def test_arrays_that_are_refused(tmp_path, monkeypatch):
