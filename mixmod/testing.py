@@ -46,10 +46,12 @@ def check_component(
 
     Args:
         component: the component, unbound.
-        X: a few hundred rows that it can model, with ``n_components`` clear clusters.
+        X: a few hundred rows that it can model, with ``n_components`` clear clusters. If it has
+            covariates they are among the columns, and stay complete.
         n_components: the number of clusters to fit.
         reference: an independent log density, from SciPy for example. Given ``parameters_`` and
             (n, d) values, with NaN for missing cells and codes for levels, it returns (n, K).
+            The columns are those of ``X`` that the component reads, covariates included, in their order.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixmodWarning)
@@ -96,6 +98,7 @@ class _Suite:
         self.algorithm = default_algorithm(self.bound)
         self.truth = self.mixture(self.algorithm(max_iter=10), n_init=3).fit(self.X)
         self.partition = self.truth.labels_
+        self.covariates = () if self.bound.columns.covariates is None else self.bound.columns.covariates.names
         found = len(np.unique(self.partition))
         _require(
             found == n_components, f"X should hold {n_components} clear clusters, but {found} were found"
@@ -114,7 +117,14 @@ class _Suite:
         rng = np.random.default_rng(1)  # Not the stream that drew a sample's labels.
         gaps = (rng.random(rows.shape) < 0.15) & (self.bound.lacks("missing") is None)
         gaps[5::50] = True
+        gaps[:, [name in self.covariates for name in as_table(rows).names]] = False
         return rows.mask(gaps) if isinstance(rows, pd.DataFrame) else np.where(gaps, np.nan, rows)
+
+    def sample(self, fit: Mixture, n_rows: int) -> tuple[Any, np.ndarray]:
+        """New rows, at the covariates of ``X`` if there are any."""
+        if not self.covariates:
+            return fit.sample(n_rows)
+        return fit.sample(covariates=_take(self.X, np.arange(n_rows) % len(self.X)))
 
     def density(self, rows: Any) -> None:
         fit = self.mixture(init=self.partition).fit(rows)
@@ -125,7 +135,7 @@ class _Suite:
             )
         log_density = fit.component_.scorer(fit.model_.parameters)(batch).log_density.numpy()
         complete = ~batch.values.isnan().any(1)
-        if complete.any():
+        if complete.any() and not self.covariates:
             direct = fit.component_.log_density(fit.model_.parameters, batch.values[complete])
             assert_allclose(
                 direct, log_density[complete], 1e-9, 1e-9, err_msg="log_density and scorer differ"
@@ -134,7 +144,9 @@ class _Suite:
             log_density[batch.values.isnan().all(1)], 0, atol=1e-9, err_msg="an empty row has density 1"
         )
         if self.reference is not None:
-            expected = self.reference(fit.parameters_, batch.values.numpy())
+            encoding = fit_of(fit).encoding
+            values = encoding.encode(as_table(rows).matching(encoding, "the mixture").source)
+            expected = self.reference(fit.parameters_, values)
             assert_allclose(log_density, expected, 1e-8, 1e-8, err_msg="it differs from the reference")
         joint = log_density + np.log(fit.weights_)
         assert_allclose(fit.score_samples(rows), special.logsumexp(joint, 1), 1e-10, 1e-10)
@@ -182,9 +194,8 @@ class _Suite:
         for name, value in first.parameters_.items():
             assert_array_equal(value, second.parameters_[name])
         if self.bound.lacks("sample") is None:
-            _require(
-                pd.DataFrame(first.sample(9)[0]).equals(pd.DataFrame(second.sample(9)[0])), "samples differ"
-            )
+            drawn = [pd.DataFrame(self.sample(fit, 9)[0]) for fit in (first, second)]
+            _require(drawn[0].equals(drawn[1]), "samples differ")
         _require(torch.equal(before, torch.random.get_rng_state()), "PyTorch's global generator was used")
 
     def files(self, rows: Any) -> None:
@@ -208,7 +219,7 @@ class _Suite:
 
         A poor M-step gains too little, and a sampler that disagrees with the density too much.
         """
-        sample, labels = self.truth.sample(_RECOVERY_ROWS)
+        sample, labels = self.sample(self.truth, _RECOVERY_ROWS)
         # Hard assignment is biased by design, so it is given the labels.
         known = labels if self.algorithm is inference.CEM else None
         for rows in (sample, self.with_gaps(sample)):
@@ -219,6 +230,10 @@ class _Suite:
             _require(
                 -0.1 < gain < most, f"twice the gain over the truth is {gain:.1f}, not from 0 to {most:.1f}"
             )
-            error = np.abs(fit.means_ - self.truth.means_) / fit.component_.columns.std.numpy()
+            # A regression's means are at the average covariates, which only the bound component knows.
+            means = (
+                self.truth.component_.means(fit.model_.parameters).numpy() if self.covariates else fit.means_
+            )
+            error = np.abs(means - self.truth.means_) / fit.component_.columns.std.numpy()
             limit = 8 / np.sqrt(_RECOVERY_ROWS * self.truth.weights_[:, None])
             _require(not (error > limit).any(), "the means are not those that generated the sample")

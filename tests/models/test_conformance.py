@@ -1,12 +1,24 @@
 """One suite over every component and structure. A new family joins by adding a line to CASES."""
 
 import densities
+import numpy as np
 import pytest
 from families import CASES as TABLE_CASES
 from processes import CASES as SERIES_CASES
+from regressions import CASES as REGRESSION_CASES
 from synthetic import blobs
 
-from mixmod.models import FactorAnalyser, Factors, Gaussian, SpatialMedian, StudentT
+from mixmod.models import (
+    FactorAnalyser,
+    Factors,
+    Gaussian,
+    PointMass,
+    Poisson,
+    SpatialMedian,
+    StudentT,
+    Sum,
+    Uniform,
+)
 from mixmod.testing import check_component
 
 EIGEN = ["EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"]
@@ -15,6 +27,9 @@ STRUCTURES = EIGEN + [Factors(2, name) for name in FACTOR]
 DFS = ("free", "shared", 5.0)
 
 LIGHT, HEAVY = blobs(200, 5)[0], blobs(200, 5, df=6)[0]
+RNG = np.random.default_rng(0)
+NOISY = np.vstack([RNG.normal(size=(120, 2)), RNG.uniform(-15, 15, (80, 2))])
+INFLATED = (RNG.poisson(6, (200, 1)) * (RNG.random((200, 1)) < 0.6)).astype(float)
 
 CASES = [
     *((Gaussian(name), LIGHT, densities.elliptical) for name in EIGEN),
@@ -23,6 +38,9 @@ CASES = [
     (SpatialMedian(), blobs(200, 2)[0], densities.spatial_median),
     *TABLE_CASES,
     *SERIES_CASES,
+    *REGRESSION_CASES,
+    (Sum([Gaussian(), Uniform()]), NOISY, None),
+    (Sum([Poisson(), PointMass(0)]), INFLATED, None),
 ]
 
 
