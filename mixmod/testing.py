@@ -117,7 +117,8 @@ class _Suite:
         rng = np.random.default_rng(1)  # Not the stream that drew a sample's labels.
         gaps = (rng.random(rows.shape) < 0.15) & (self.bound.lacks("missing") is None)
         gaps[5::50] = True
-        gaps[:, [name in self.covariates for name in as_table(rows).names]] = False
+        modelled = set(self.bound.columns.names) - set(self.covariates)
+        gaps[:, [name not in modelled for name in as_table(rows).names]] = False
         return rows.mask(gaps) if isinstance(rows, pd.DataFrame) else np.where(gaps, np.nan, rows)
 
     def sample(self, fit: Mixture, n_rows: int) -> tuple[Any, np.ndarray]:

@@ -85,7 +85,7 @@ class Logit(Mixing):
         origin = (standard[1:] - standard[0]).reshape(1, -1)
         return {
             "odds": Expansion(origin, totals.new_zeros(1), slope.reshape(1, -1), curvature[None]),
-            "reach": Reach.of(terms, totals > 0),
+            "reach": Reach.of(terms, totals),
             "squares": weighted_squares(terms, totals[None])[0],
         }
 
@@ -133,12 +133,9 @@ class Logit(Mixing):
             return []
         squares = torch.block_diag(*[statistics["squares"]] * (len(standard) - 1))
         change, total = self._full_step(statistics, standard)[1], statistics["counts"].sum()
+        odds, jumps = statistics["odds"], self._design.jumps.repeat(len(standard) - 1)
         found = separated_directions(
-            statistics["odds"].curvature,
-            squares[None],
-            total[None],
-            change[None],
-            self._design.jumps.repeat(len(standard) - 1),
+            odds.curvature, squares[None], total[None], change[None], odds.origin, jumps
         )
         names = [self._design.involved(each.view(len(standard) - 1, -1).abs().amax(0)) for _, each in found]
         return [Finding(f"separation in the weights: {name} rules a cluster out {RUNAWAY}") for name in names]

@@ -251,14 +251,12 @@ class Regression(Component):
     def features(self, batch: Batch) -> Tensor:
         """The response on the scale of the predictor, and the covariates that tell clusters apart."""
         rows = self._reader.rows(batch)
-        heights, shares = self._reader.heights(rows)[0], rows.informative.double()
-        shares = shares if batch.weights is None else shares * batch.weights
-        shares = shares / shares.sum().clamp(min=1e-300)
+        heights, shares = self._reader.heights(rows)[0], rows.weights / rows.weights.sum().clamp(min=1e-300)
         heights = heights - shares @ heights
         heights = heights / (shares @ heights.square()).sqrt().clamp(min=1e-100)
         # Together, the covariates count as much as the response.
         terms = rows.terms[1 : self._n_own] / max(self._n_own - 1, 1) ** 0.5
-        return torch.cat([heights.where(rows.informative, torch.nan)[None], terms]).T
+        return torch.cat([heights.where(rows.weights > 0, torch.nan)[None], terms]).T
 
     def _least_squares(self, rows: Rows, weights: Tensor) -> Tensor:
         """(K, p) standard coefficients for the linked responses, under ``weights`` (K, n)."""
@@ -273,10 +271,8 @@ class Regression(Component):
     def partitions(self, batch: Batch, n_components: int, starter: Starter) -> list[np.ndarray]:
         def residuals() -> Tensor:
             rows = self._reader.rows(batch)
-            weights = torch.ones_like(batch.values) if batch.weights is None else batch.weights[:, None]
             return (
-                self._reader.heights(rows)[0]
-                - self._least_squares(rows, rows.counted(weights))[0] @ rows.terms
+                self._reader.heights(rows)[0] - self._least_squares(rows, rows.weights[None])[0] @ rows.terms
             )
 
         self._reader.check_rank(batch)
@@ -374,7 +370,7 @@ class Regression(Component):
         findings += arbitrary_coefficients(squares[:, :own, :own], design, self.response)
         if self._errors.can_separate:
             changes = statistics["reach"].largest_change(self._full_step(lines, parameters))
-            findings += separations(lines.curvature, squares, counts, changes, own, design, self.response)
+            findings += separations(lines, squares, counts, changes, own, design, self.response)
         return findings
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:

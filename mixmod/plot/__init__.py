@@ -4,7 +4,7 @@ from mixmod._describe.colours import colours
 from mixmod.plot._covariates import regressions, weights
 from mixmod.plot._criteria import criteria
 from mixmod.plot._density import density
-from mixmod.plot._maps import label_map, uncertainty_map
+from mixmod.plot._maps import label_map, novelty_map, uncertainty_map
 from mixmod.plot._profiles import profiles, spectra
 from mixmod.plot._scatter import clusters
 from mixmod.plot._series import time_series
@@ -20,6 +20,7 @@ __all__ = [
     "histogram",
     "history",
     "label_map",
+    "novelty_map",
     "profiles",
     "regressions",
     "spectra",

@@ -4,6 +4,8 @@ Rows come last here: a ``predictor`` and ``weights`` are (K, n), and a response 
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -27,10 +29,17 @@ _FIRST_DF = 10.0
 
 
 class Response(NamedTuple):
-    """The ``values`` (n,) of a response, and for a binomial its ``trials`` (n,)."""
+    """A response.
+
+    Attributes:
+        values: (n,).
+        trials: (n,), for a binomial.
+        distinct: the distinct values, and (n,) each row's place among them, if the family asks for them.
+    """
 
     values: Tensor
     trials: Tensor | None = None
+    distinct: tuple[Tensor, Tensor] | None = None
 
 
 class Slopes(NamedTuple):
@@ -70,6 +79,10 @@ class Family:
     def refuses(self, response: Response) -> Tensor:
         """(n,) the responses that it cannot have. A missing one is not among them."""
         return (response.values < 0) | (response.values.frac() > 0)
+
+    def prepared(self, response: Response) -> Response:
+        """With anything that is worth working out once."""
+        return response
 
     def base(self, response: Response) -> Tensor:
         """(n,) the part of the log density that no parameter changes."""
@@ -318,10 +331,19 @@ class NegativeBinomialCounts(Family):
     label = "negative binomial"
     extras = ("size",)
 
+    def prepared(self, response: Response) -> Response:
+        return response._replace(distinct=response.values.unique(return_inverse=True))
+
+    def _rise(self, function: Callable[[Tensor], Tensor], size: Tensor, response: Response) -> Tensor:
+        """(K, n) f(y + size) - f(size). Gamma functions are slow, and counts have few distinct values."""
+        assert response.distinct is not None
+        values, places = response.distinct
+        return (function(values + size) - function(size)).index_select(1, places)
+
     def log_density(self, parameters: Parameters, predictor: Tensor, response: Response) -> Tensor:
         size, values = parameters["size"][:, None], response.values
         odds = predictor - size.log()
-        return (values + size).lgamma() - size.lgamma() + values * odds + (values + size) * logsigmoid(-odds)
+        return self._rise(torch.lgamma, size, response) + values * odds + (values + size) * logsigmoid(-odds)
 
     def slopes(
         self, parameters: Parameters, predictor: Tensor, response: Response, weights: Tensor
@@ -331,8 +353,8 @@ class NegativeBinomialCounts(Family):
         high, low = odds.sigmoid(), (-odds).sigmoid()
         slope, curvature = values * low - size * high, total * high * low
         # The same two derivatives in the logarithm of the size. PyTorch's trigamma is too rough for them.
-        gain = size * (total.digamma() - size.digamma() + logsigmoid(-odds))
-        bend = size**2 * (torch.special.zeta(2.0, size) - torch.special.zeta(2.0, total))
+        gain = size * (self._rise(torch.digamma, size, response) + logsigmoid(-odds))
+        bend = -(size**2) * self._rise(partial(torch.special.zeta, 2.0), size, response)
         bend += curvature - gain - 2 * size * high
         in_size = Expansion(
             size.log(),

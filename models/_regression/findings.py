@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mixmod._core.contract.component import Finding
 from mixmod.models._regression.design import Design
-from mixmod.models._regression.newton import steadied
+from mixmod.models._regression.newton import Expansion, steadied
 
 RUNAWAY = (
     "for some rows, so coefficients grow without limit and their size means nothing; merge rare levels, "
@@ -73,7 +73,7 @@ def arbitrary_coefficients(squares: Tensor, design: Design, response: Any) -> li
 
 
 def separations(
-    curvature: Tensor,
+    lines: Expansion,
     squares: Tensor,
     counts: Tensor,
     changes: Tensor,
@@ -82,13 +82,15 @@ def separations(
     response: Any,
 ) -> list[Finding]:
     """Findings for `separated_directions` among each cluster's ``own`` first terms, or else among all."""
+    curvature, standard, jumps = lines.curvature, lines.origin, design.jumps
     found = separated_directions(
-        curvature[:, :own, :own], squares[:, :own, :own], counts, changes, design.jumps[:own]
+        curvature[:, :own, :own], squares[:, :own, :own], counts, changes, standard[:, :own], jumps[:own]
     )
     loose = [(f"cluster {cluster}", direction) for cluster, direction in found]
     if own < len(design) and not loose:
-        pooled = (curvature.sum(0)[None], squares.sum(0)[None], counts.sum()[None], changes.max()[None])
-        loose = [("every cluster", direction) for _, direction in separated_directions(*pooled, design.jumps)]
+        pooled = (curvature.sum(0), squares.sum(0), counts.sum(), changes.max(), standard.mean(0))
+        found = separated_directions(*(each[None] for each in pooled), jumps=jumps)  # type: ignore[misc]
+        loose = [("every cluster", direction) for _, direction in found]
     return [
         Finding(f"separation in {where}: {design.involved(direction)} makes {response!r} certain {RUNAWAY}")
         for where, direction in loose
@@ -96,7 +98,7 @@ def separations(
 
 
 def separated_directions(
-    curvature: Tensor, squares: Tensor, counts: Tensor, changes: Tensor, jumps: Tensor
+    curvature: Tensor, squares: Tensor, counts: Tensor, changes: Tensor, standard: Tensor, jumps: Tensor
 ) -> list[tuple[int, Tensor]]:
     """Each problem whose coefficients are running off to infinity, with the direction (p,) they take.
 
@@ -107,6 +109,8 @@ def separated_directions(
     - the direction has next to no information in all;
     - it picks out levels, whose terms have these ``jumps`` (p,), that expect well under one event.
       EM creeps towards such a limit, and stops long before the first two show.
+
+    ``standard`` (B, p) is where the coefficients are now.
     """
     steady = steadied(squares)
     root = torch.linalg.cholesky(steady)
@@ -120,6 +124,6 @@ def separated_directions(
         events = least / (sizes * jumps)[sizes > sizes.max() / 10].max() ** 2  # NaN unless all are levels.
         is_empty = least * count < _NO_INFORMATION * count.clamp(max=1)
         if changes[index] > 0.5 or is_empty or events < _FEW_EVENTS:
-            is_everywhere = shares[index, -1] < 10 * least  # Then no covariate is to blame.
-            found.append((index, torch.eye(len(sizes)).to(sizes)[0] if is_everywhere else direction))
+            # Once every row is certain no direction stands out, but the coefficients show the way.
+            found.append((index, standard[index] if shares[index, -1] < _SATURATED else direction))
     return found

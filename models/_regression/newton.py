@@ -60,12 +60,12 @@ class Reach(Persistent):
         self.shape = shape
 
     @classmethod
-    def of(cls, matrix: Tensor, counted: Tensor) -> "Reach":
-        """Of the rows marked in ``counted`` (n,) among the terms ``matrix`` (p, n).
+    def of(cls, matrix: Tensor, weights: Tensor) -> "Reach":
+        """Of the terms ``matrix`` (p, n) of the rows whose ``weights`` (n,) are not zero.
 
         Weighting rows by their leverage shrinks it towards the smallest one (Titterington 1976).
         """
-        shares = counted.to(matrix)
+        shares, counted = weights, weights > 0
         for _ in range(_ROUNDS):
             shape = steadied((matrix * shares) @ matrix.T)
             whitened = torch.linalg.solve_triangular(torch.linalg.cholesky(shape), matrix, upper=False)

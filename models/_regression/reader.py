@@ -22,7 +22,7 @@ class Rows(NamedTuple):
         response: with a stand-in where it is missing.
         base: (n,) the part of the log density that no parameter changes.
         observed: (n,) whether the response is there, or None if it always is.
-        informative: (n,) whether the row has both a response and a weight.
+        weights: (n,) the rows' own, and zero where the response is missing.
     """
 
     terms: Tensor
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     response: Response
     base: Tensor
     observed: Tensor | None
-    informative: Tensor
+    weights: Tensor
 
     @property
     def nbytes(self) -> int:
@@ -81,7 +81,8 @@ class Reader:
 
     def rows(self, batch: Batch) -> Rows:
         def read() -> Rows:
-            values, trials = response = self.response(batch)
+            response = self.response(batch)
+            values, trials = response.values, response.trials
             # Rows of weight zero are never checked, so they may hold anything.
             observed, refused = ~values.isnan(), self.family.refuses(response)
             values = values.where(observed & ~refused, self.family.filler)
@@ -89,16 +90,16 @@ class Reader:
             return Rows(
                 self.design.matrix(self._covariates(batch)),
                 self._column(batch, self.offset),
-                response,
+                self.family.prepared(response),
                 self.family.base(response).masked_fill(refused, -torch.inf),
                 None if observed.all() else observed,
-                observed if batch.weights is None else observed & (batch.weights > 0),
+                observed.double() if batch.weights is None else observed * batch.weights,
             )
 
         return batch.cached(("rows", self._key), read)
 
     def reach(self, batch: Batch, rows: Rows) -> Reach:
-        return batch.cached(("reach", self._key), lambda: Reach.of(rows.terms, rows.informative))
+        return batch.cached(("reach", self._key), lambda: Reach.of(rows.terms, rows.weights))
 
     def heights(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """`Family.linked`, less the offset."""
@@ -128,9 +129,8 @@ class Reader:
 
         def check() -> None:
             rows = self.rows(batch)
-            seen = rows.informative.sum() if batch.weights is None else batch.weights[rows.informative].sum()
-            is_whole = bool(torch.isclose(seen.double(), self.columns.count[0], rtol=1e-9))
+            is_whole = bool(torch.isclose(rows.weights.sum(), self.columns.count[0], rtol=1e-9))
             owner = f"the regression of {self.columns.names[0]!r}"
-            self.design.check_rank(rows.terms[:, rows.informative], is_whole, owner)
+            self.design.check_rank(rows.terms[:, rows.weights > 0], is_whole, owner)
 
         batch.cached(("rank", self._key), check)

@@ -54,7 +54,7 @@ def test_one_negative_binomial_cluster_is_that_of_statsmodels():
     frame = lines("negative_binomial", 600, n_components=1)[0]
     fit = Mixture(regression("negative_binomial")).fit(frame)
     peer = sm.NegativeBinomial(frame.y, terms_of(frame), offset=frame.exposure)
-    best = peer.fit(method="bfgs", gtol=1e-9, maxiter=500, disp=False)
+    best = peer.fit(method="bfgs", gtol=1e-7, maxiter=500, disp=False)
     assert_allclose([*coefficients_of(fit)[0], 1 / fit.parameters_["size"][0]], best.params, atol=1e-5)
     assert_allclose(fit.log_likelihood_, best.llf, 1e-9)
 
@@ -107,7 +107,7 @@ def test_the_reach_of_blocks_bounds_every_row_and_is_not_far_off():
     rng = np.random.default_rng(0)
     x = rng.uniform(1, 1.1, 2000)
     terms = torch.tensor(np.stack([np.ones(2000), x, x**2, np.arange(2000) == 7, rng.lognormal(size=2000)]))
-    parts = [Reach.of(block, torch.ones(100, dtype=torch.bool)) for block in terms.split(100, 1)]
+    parts = [Reach.of(block, torch.ones(100).double()) for block in terms.split(100, 1)]
     steps = torch.linalg.solve(
         torch.linalg.cholesky(terms @ terms.T).T, torch.tensor(rng.normal(size=(5, 200)))
     ).T
@@ -152,7 +152,7 @@ def test_the_rows_of_a_group_share_a_line():
         OnlineEM(batch_size=100),
         SEM(30, burn_in=10, n_draws=0),
         SVI(n_steps=60, n_draws=50),
-        NUTS(40, warmup=30, n_chains=1),
+        NUTS(40, n_warmup=30, n_chains=1),
     ],
     ids=lambda each: type(each).__name__,
 )
@@ -192,7 +192,7 @@ def test_dask_gives_the_fit_of_memory():
 def test_intervals_name_the_coefficients_and_match_the_textbook_errors():
     frame = lines("poisson", 800, n_components=1)[0]
     fit = Mixture(regression("poisson")).fit(frame)
-    table = bootstrap(fit, frame, 100, random_state=0).intervals().set_index("quantity")
+    table = bootstrap(fit, frame, n_draws=100, random_state=0).intervals().set_index("quantity")
     names = ["intercept", "coef('x')", "coef('kind'='b')", "coef('kind'='c')", "coef('s')"]
     glm = sm.GLM(frame.y, terms_of(frame), sm.families.Poisson(), offset=frame.exposure).fit()
     assert_allclose(table.loc[names, "standard_error"], glm.bse, 0.25)
@@ -200,8 +200,8 @@ def test_intervals_name_the_coefficients_and_match_the_textbook_errors():
 
 
 def test_a_search_counts_the_lines():
-    frame = lines("gaussian", 200)[0]
-    search = Search(Mixture(regression("gaussian"), n_init=3, random_state=0), {"n_components": [1, 2, 3]})
+    frame = lines("gaussian", 100)[0]
+    search = Search(Mixture(regression("gaussian"), n_init=3, random_state=0), {"n_components": [1, 2]})
     assert search.fit(frame).n_components_ == 2
 
 

@@ -65,7 +65,7 @@ def test_groups_colour_their_rows_alike(draw):
     frame, labels = lines("gaussian", 60)
     frame["subject"] = labels + 2 * (np.arange(60) // 12)
     fit = Mixture(FromModel(line), 2, init=labels).fit(frame, groups="subject")
-    frame.loc[0, "y"] = 3.0  # Alone, this row would be in the other cluster.
+    frame.loc[[0, 12, 24], "y"] = 2.5  # Alone, these rows would be in the other cluster.
 
     def first_colour(ax):
         return (ax.collections[0].get_facecolors()[:, :3] == plot.colours(2)[0]).all(1).sum()
