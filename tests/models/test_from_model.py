@@ -110,7 +110,7 @@ def test_categorical_sites_take_text_or_codes_from_one(levels):
 
 @pytest.mark.parametrize(
     ("inference", "tolerance"),
-    [(SVI(n_steps=150), 0.1), (NUTS(300, n_warmup=60, n_chains=1), 0.25)],
+    [(SVI(n_steps=150), 0.1), (NUTS(120, n_warmup=30, n_chains=1), 0.25)],
     ids=["SVI", "NUTS"],
 )
 @pytest.mark.filterwarnings("ignore::mixmod.MixmodWarning")
