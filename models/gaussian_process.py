@@ -1,9 +1,8 @@
 """Gaussian processes, for series that are observed at irregular times."""
 
 import copy
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,17 +14,17 @@ from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Ability, Component, Finding, Scores
 from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics, add
+from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.engine.responsibilities import one_hot
 from mixmod._core.errors import listing
-from mixmod._core.times import are_dates, as_numbers, spell
+from mixmod._core.times import are_dates, as_numbers, from_numbers, same_kind, spell
 from mixmod.models._covariance.structure import standard_normal
 from mixmod.models._process.band import Band, Process
 from mixmod.models._process.basis import Splines
-from mixmod.models._process.layout import column_plan, make_bands
-from mixmod.models._process.stacks import Stack, Stacks, stack_rows
+from mixmod.models._process.layout import Layout, column_plan, lay_out
+from mixmod.models._process.passes import can_filter, dense_pass, filtered_pass
 
-_KEPT_NUMBERS = 2**23  # A block keeps this much of its factors for the statistics, and redoes the rest.
+_NUMBERS_AT_ONCE = 2**20
 
 
 class GaussianProcess(Component):
@@ -57,10 +56,8 @@ class GaussianProcess(Component):
 
     handles_missing = True
     handles_empty_columns = True
-    _times: np.ndarray
-    _bands: list[Band]
-    #: Tells this binding's arrangement of a block from another's.
-    _key: str
+    #: Once bound: the common ``times``, the ``band_names``, and which columns hold them.
+    layout: Layout
 
     def __init__(
         self,
@@ -87,7 +84,7 @@ class GaussianProcess(Component):
 
     def bind(self, columns: Columns) -> Self:
         bound = super().bind(columns)
-        (bound._times, bound._bands), bound._key = make_bands(self, columns), uuid.uuid4().hex
+        bound.layout = lay_out(self, columns)
         return bound
 
     def subset(self, names: Sequence[Any], positions: Sequence[int]) -> Component:
@@ -107,28 +104,22 @@ class GaussianProcess(Component):
             return "with own_times a column is not one date, so it has no marginal; use Search to choose K"
         return super().lacks(ability)
 
-    def _nominal(self, like: Tensor) -> Tensor:
-        return like.new_tensor(as_numbers(self._times))
+    def at(self, times: Any, names: Sequence[Any], own_times: bool = False) -> Self:
+        """This bound process, for columns called ``names`` that hold the same bands at other ``times``.
 
-    def _times_of(self, values: Tensor) -> Tensor:
-        """(n, T) each row's times, or (T,) if all rows share them."""
-        if not self.own_times:
-            return self._nominal(values)
-        own = values[:, -len(self._times) :]
-        return torch.where(own.isnan(), self._nominal(values), own)
-
-    def _stacks(self, batch: Batch, band: Band, n_components: int) -> list[Stack]:
-        def arrange() -> Stacks:
-            times = self._times_of(batch.values).cpu().numpy()[..., band.slots]
-            return stack_rows(
-                batch.with_values(batch.values[:, band.positions]), times, band.basis, n_components
-            )
-
-        return batch.cached((self._key, band.name, n_components), arrange).stacks
-
-    def _each_band(self, parameters: Parameters) -> Iterator[tuple[Band, Process]]:
-        for index, band in enumerate(self._bands):
-            yield band, Process(*(parameters[name][:, index] for name in Process._fields))
+        The basis stays as it is, so that the same parameters describe the same curves.
+        """
+        layout, basis = self.layout, self.layout.bands[0].basis
+        times = same_kind(times, "the new times", layout.times)
+        moved = copy.copy(self).set_params(
+            times=times, bands=layout.band_names, own_times=own_times, n_basis=len(basis)
+        )
+        if isinstance(basis, Splines) and len(basis) > 1:
+            moved.knots = from_numbers(basis.knots, times)
+        # Only the start and the M-step read the columns' facts, so each band keeps those of a fitted column.
+        like = [max(band.positions, key=lambda at: float(self.columns.count[at])) for band in layout.bands]
+        columns = self.columns.select(like * len(times) + like[:1] * len(times) * own_times)
+        return moved.bind(replace(columns, names=tuple(names)))
 
     # Fitting
 
@@ -136,16 +127,16 @@ class GaussianProcess(Component):
         return dict.fromkeys(("variance", "length_scale", "noise"), constraints.positive)
 
     def units(self) -> dict[str, Tensor]:
-        return {"coefficients": self.columns.std.new_tensor([[band.spread] for band in self._bands])}
+        return {"coefficients": self.columns.std.new_tensor([[band.spread] for band in self.layout.bands])}
 
     def features(self, batch: Batch) -> Tensor:
         """Rows with times of their own are compared at the common ones, by linear interpolation."""
         if not self.own_times:
             return super().features(batch)
-        values, times = batch.values.cpu().numpy(), self._times_of(batch.values).cpu().numpy()
-        common, order = as_numbers(self._times), times.argsort(1)
-        features = np.full((len(batch), len(self._bands), len(common)), np.nan)
-        for index, band in enumerate(self._bands):
+        values, times = batch.values.cpu().numpy(), self.layout.times_of(batch.values).cpu().numpy()
+        common, order = as_numbers(self.layout.times), times.argsort(1)
+        features = np.full((len(batch), len(self.layout.bands), len(common)), np.nan)
+        for index, band in enumerate(self.layout.bands):
             cells = (values[:, band.positions] - band.centre) / band.spread
             for row in np.flatnonzero(~np.isnan(cells).all(1)):
                 seen = order[row][~np.isnan(cells[row, order[row]])]
@@ -154,53 +145,44 @@ class GaussianProcess(Component):
 
     def start(self, batch: Batch, weights: Tensor) -> Parameters:
         return _joined(
-            [band.start(self._stacks(batch, band, weights.shape[1]), weights) for band in self._bands]
+            [
+                band.start(self.layout.stacks(batch, band, weights.shape[1]), weights)
+                for band in self.layout.bands
+            ]
         )
 
     def log_density(self, parameters: Parameters, x: Tensor) -> Tensor:
-        return self.scorer(parameters)(Batch(x)).log_density
+        parts = (dense_pass(self.layout, Batch(x), *band) for band in self.layout.each(parameters))
+        return torch.stack([part.log_density for part in parts]).sum(0).T
 
     def scorer(self, parameters: Parameters) -> Callable[[Batch], Scores]:
-        bands, n_components = list(self._each_band(parameters)), len(parameters["noise"])
+        bands = list(self.layout.each(parameters))
+        band_pass = filtered_pass if can_filter(*bands[0]) else dense_pass
 
         def score(batch: Batch) -> Scores:
-            log_density = batch.values.new_zeros(n_components, len(batch) + 1)
-            factorised: dict[str, list[tuple[Stack, Tensor | None]]] = {band.name: [] for band, _ in bands}
-            room = _KEPT_NUMBERS
-            for band, process in bands:
-                for stack in self._stacks(batch, band, n_components):
-                    roots = band.roots(process, stack)
-                    log_density.index_add_(
-                        1, stack.rows.flatten(), band.log_density(process, stack, roots).flatten(1)
-                    )
-                    room -= roots.numel()
-                    factorised[band.name].append((stack, roots if room > 0 else None))
+            parts = [band_pass(self.layout, batch, band, process) for band, process in bands]
 
             def statistics(weights: Tensor) -> Statistics:
-                found = {}
-                for band, process in bands:
-                    sums = (
-                        band.sums(
-                            process, stack, band.roots(process, stack) if roots is None else roots, weights
-                        )
-                        for stack, roots in factorised[band.name]
-                    )
-                    found[band.name] = band.statistics(process, reduce(add, sums))
-                return found
+                pairs = zip(bands, parts, strict=True)
+                return {
+                    band.name: band.statistics(process, part.sums(weights)) for (band, process), part in pairs
+                }
 
-            return Scores(log_density[:, :-1].T.to(batch.dtype), statistics)
+            return Scores(
+                torch.stack([part.log_density for part in parts]).sum(0).T.to(batch.dtype), statistics
+            )
 
         return score
 
     def maximise(self, statistics: Statistics, previous: Parameters | None) -> Parameters:
         assert previous is not None, "the first parameters come from start"
         return _joined(
-            [band.maximise(statistics[band.name], process) for band, process in self._each_band(previous)]
+            [band.maximise(statistics[band.name], process) for band, process in self.layout.each(previous)]
         )
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
         findings = []
-        for band, process in self._each_band(parameters):
+        for band, process in self.layout.each(parameters):
             findings += self._swings(band, process) + self._unreached(band)
             cells, flat = statistics[band.name]["cells"], process.variance + process.noise < 20 * band.floor
             if flat.all():
@@ -221,7 +203,7 @@ class GaussianProcess(Component):
         """Nothing holds a mean where its cluster has no observations, and clouds there are filled from it."""
         seen = [position for position in band.positions if self.columns.count[position] > 0]
         low, high = self.columns.minimum[seen].min(), self.columns.maximum[seen].max()
-        times = as_numbers(self._times)
+        times = as_numbers(self.layout.times)
         means = band.mean(process, low.new_tensor(np.linspace(times.min(), times.max(), 4 * len(times))))
         wild = (means - (low + high) / 2).abs().amax(1) > high - low + band.spread
         if not wild.any():
@@ -234,21 +216,25 @@ class GaussianProcess(Component):
         basis = band.basis
         if not isinstance(basis, Splines) or len(basis) == 1:
             return []
-        times = as_numbers(self._times)
+        times = as_numbers(self.layout.times)
         beyond = (times < basis.knots[0] - basis.margin) | (times > basis.knots[-1] + basis.margin)
         if not beyond.any():
             return []
-        dates = listing([spell(time) for time in np.unique(self._times[beyond])])
+        dates = listing([spell(time) for time in np.unique(self.layout.times[beyond])])
         cause = f"the splines of the band {band.name!r} do not reach {dates}"
         return [Finding(f"{cause}, where the mean is held level")]
 
     def prior(self, parameters: Parameters) -> Prior:
         """Wide, and in each band's own units: normal for coefficients, and log-normal for the rest."""
         like = parameters["noise"]
-        levels = torch.stack([band.level(like) for band in self._bands]).expand_as(parameters["coefficients"])
+        levels = torch.stack([band.level(like) for band in self.layout.bands]).expand_as(
+            parameters["coefficients"]
+        )
         spreads = self.units()["coefficients"]
         variance = (spreads[:, 0] ** 2 / 10).log().expand_as(like)
-        length = like.new_tensor([band.step * band.span for band in self._bands]).log().expand_as(like) / 2
+        length = (
+            like.new_tensor([band.step * band.span for band in self.layout.bands]).log().expand_as(like) / 2
+        )
         sites = {
             "coefficients": Normal(levels, 5 * spreads),
             "variance": LogNormal(variance, 3.0),
@@ -264,9 +250,9 @@ class GaussianProcess(Component):
     ) -> Tensor:
         """(n, d) draws of mean zero, at ``times`` (T,) or (n, T)."""
         draws = times.new_zeros(len(labels), len(self.columns))
-        for band, process in self._each_band(parameters):
+        for band, process in self.layout.each(parameters):
             normal = standard_normal(rng, len(labels), len(band.slots), times)
-            step = max(1, _KEPT_NUMBERS // 8 // len(band.slots) ** 2) if times.dim() == 2 else len(labels)
+            step = max(1, _NUMBERS_AT_ONCE // len(band.slots) ** 2) if times.dim() == 2 else len(labels)
             for cluster in labels.unique().tolist():
                 for rows in (labels == cluster).nonzero()[:, 0].split(step):
                     when = (times[rows] if times.dim() == 2 else times)[..., band.slots]
@@ -277,25 +263,40 @@ class GaussianProcess(Component):
 
     def sample(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
         means = self.means(parameters)
-        return means[labels] + self._deviates(parameters, labels, self._nominal(means), rng)
+        return means[labels] + self._deviates(parameters, labels, self.layout.common(means), rng)
+
+    def posterior(self, parameters: Parameters, batch: Batch, times: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance, each (K, n, Q, bands), of the curve beneath the noise, given a row's cells.
+
+        ``times`` are numbers, (Q,) for all rows or (n, Q) as `Layout.times_of` gives them.
+        """
+        n_components, times = len(parameters["noise"]), times.expand(len(batch), -1)
+        found = times.new_empty(2, n_components, len(batch) + 1, times.shape[1], len(self.layout.bands))
+        for index, (band, process) in enumerate(self.layout.each(parameters)):
+            for stack in self.layout.stacks(batch, band, n_components):
+                for whole, part in zip(
+                    found, band.posterior(process, stack, times[stack.rows[:, 0]]), strict=True
+                ):
+                    whole[..., index][:, stack.rows] = part
+        return found[0, :, :-1], found[1, :, :-1]
 
     def impute(self, parameters: Parameters, batch: Batch, responsibilities: Tensor) -> Tensor:
-        times, filled = self._times_of(batch.values).expand(len(batch), -1), batch.values.clone()
-        for band, process in self._each_band(parameters):
+        times, filled = self.layout.times_of(batch.values).expand(len(batch), -1), batch.values.clone()
+        for band, process in self.layout.each(parameters):
             expected = times.new_empty(len(batch) + 1, len(band.slots))
-            for stack in self._stacks(batch, band, responsibilities.shape[1]):
+            for stack in self.layout.stacks(batch, band, responsibilities.shape[1]):
                 means, _ = band.posterior(process, stack, times[stack.rows[:, 0]][:, band.slots])
                 expected[stack.rows] = (stack.weights(responsibilities)[..., None] * means).sum(0)
             filled[:, band.positions] = expected[:-1]
         if self.own_times:
-            filled[:, -len(self._times) :] = times
+            filled[:, -len(self.layout.times) :] = times
         return torch.where(batch.values.isnan(), filled, batch.values)
 
     def complete(
         self, parameters: Parameters, batch: Batch, labels: Tensor, rng: np.random.Generator
     ) -> Tensor:
         """Draw whole deviations, then add the conditional mean of their error (Matheron's rule)."""
-        draws = self._deviates(parameters, labels, self._times_of(batch.values), rng)
+        draws = self._deviates(parameters, labels, self.layout.times_of(batch.values), rng)
         members = one_hot(labels, len(parameters["noise"]))
         filled = self.impute(parameters, batch.with_values(batch.values - draws), members)
         return torch.where(batch.values.isnan(), filled + draws, batch.values)
@@ -303,18 +304,18 @@ class GaussianProcess(Component):
     # Reading a fit
 
     def means(self, parameters: Parameters) -> Tensor:
-        times = self._nominal(parameters["noise"])
+        times = self.layout.common(parameters["noise"])
         means = times.new_empty(len(parameters["noise"]), len(self.columns))
         if self.own_times:
             means[:, -len(times) :] = times
-        for band, process in self._each_band(parameters):
+        for band, process in self.layout.each(parameters):
             means[:, band.positions] = band.mean(process, times[band.slots])
         return means
 
     def covariances(self, parameters: Parameters) -> Tensor:
-        times = self._nominal(parameters["noise"])
+        times = self.layout.common(parameters["noise"])
         matrices = times.new_zeros(len(parameters["noise"]), len(self.columns), len(self.columns))
-        for band, process in self._each_band(parameters):
+        for band, process in self.layout.each(parameters):
             positions = torch.tensor(band.positions, device=times.device)
             matrices[:, positions[:, None], positions] = band.covariance(process, times[band.slots])
         return matrices
@@ -322,7 +323,7 @@ class GaussianProcess(Component):
     def _deviations(self, parameters: Parameters) -> Tensor:
         """(K, d) marginal standard deviations."""
         deviations = parameters["noise"].new_zeros(len(parameters["noise"]), len(self.columns))
-        for band, process in self._each_band(parameters):
+        for band, process in self.layout.each(parameters):
             deviations[:, band.positions] = (process.variance + process.noise).sqrt()[:, None]
         return deviations
 
@@ -330,23 +331,25 @@ class GaussianProcess(Component):
         return torch.special.ndtr((x[:, None] - self.means(parameters)) / self._deviations(parameters))
 
     def describe(self) -> list[tuple[tuple[Any, ...], str]]:
-        names, first = self.columns.names, self._bands[0]
+        names, first = self.columns.names, self.layout.bands[0]
         phrase = f"Gaussian process, {first.kernel.label} kernel, mean of {first.basis.label}"
-        blocks = [(tuple(names[position] for position in band.positions), phrase) for band in self._bands]
-        return blocks + [(names[-len(self._times) :], "each row's own times, not modelled")] * bool(
+        blocks = [
+            (tuple(names[position] for position in band.positions), phrase) for band in self.layout.bands
+        ]
+        return blocks + [(names[-len(self.layout.times) :], "each row's own times, not modelled")] * bool(
             self.own_times
         )
 
     def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
         rows: dict[tuple[Any, str], Tensor] = {}
-        for band, process in self._each_band(parameters):
+        for band, process in self.layout.each(parameters):
             rows[None, f"{band.name} sd"] = process.variance.sqrt()
-            rows[None, f"{band.name} length scale" + " (days)" * are_dates(self._times)] = (
+            rows[None, f"{band.name} length scale" + " (days)" * are_dates(self.layout.times)] = (
                 process.length_scale
             )
             rows[None, f"{band.name} noise sd"] = process.noise.sqrt()
         means = self.means(parameters)
-        modelled = sorted(position for band in self._bands for position in band.positions)
+        modelled = sorted(position for band in self.layout.bands for position in band.positions)
         return rows | {(self.columns.names[position], "mean"): means[:, position] for position in modelled}
 
 

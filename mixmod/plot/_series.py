@@ -8,6 +8,7 @@ import numpy as np
 from mixmod._core.errors import listing
 from mixmod._core.times import are_dates, from_numbers
 from mixmod._describe.colours import colours
+from mixmod.estimators._base import innermost
 from mixmod.estimators._state import fit_of
 from mixmod.plot._axes import axes, cluster_legend, date_ticks, note, plain
 
@@ -42,8 +43,8 @@ def time_series(
     """
     from mixmod.series._curves import fitted_process, process_curves
 
-    component = fitted_process(mixture)
-    names = [each.name for each in component._bands]
+    layout = fitted_process(mixture).layout
+    names = layout.band_names
     if band not in (*names, *range(len(names))):
         raise ValueError(f"there is no band {band!r}; the bands are {listing(names, 10)}")
     index = names.index(band) if isinstance(band, str) else band
@@ -51,7 +52,7 @@ def time_series(
     if rows is not None and rows.n_rows > _MOST_ROWS:
         raise ValueError(f"{rows.n_rows:,} curves would hide each other; choose up to {_MOST_ROWS} rows of X")
     curves = process_curves(mixture, X, times=times, level=level)
-    clusters = np.arange(mixture.n_components_) if X is None else np.asarray(mixture.predict(X))
+    clusters = np.arange(mixture.n_components_) if X is None else np.asarray(innermost(mixture).predict(X))
     palette, order, ax = colours(mixture.n_components_)[clusters], curves.times.argsort(), axes(ax)
     for position, colour in enumerate(palette):
         mean, lower, upper = (
@@ -60,8 +61,8 @@ def time_series(
         ax.fill_between(curves.times[order], lower, upper, color=colour, alpha=0.18, linewidth=0)
         ax.plot(curves.times[order], mean, color=colour)
     if rows is not None:
-        values, chosen = rows.whole().values, component._bands[index]
-        observed = component._times_of(values).expand(len(values), -1).cpu().numpy()[:, chosen.slots]
+        values, chosen = rows.whole().values, layout.bands[index]
+        observed = layout.times_of(values).expand(len(values), -1).cpu().numpy()[:, chosen.slots]
         for when, cells, colour in zip(
             observed, values[:, chosen.positions].cpu().numpy(), palette, strict=True
         ):

@@ -1,7 +1,8 @@
 """What a fitted mixture of Gaussian processes says at times other than its own."""
 
 import copy
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -64,31 +65,28 @@ def process_curves(
     component = fitted_process(mixture)
     if not 0 < check_number("level", level, 0, 1) < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}")
-    fitted = as_numbers(component._times)
+    layout, fit = component.layout, fit_of(mixture)
     if times is None:
-        times = from_numbers(np.linspace(fitted.min(), fitted.max(), _DEFAULT_TIMES), component._times)
-    times = same_kind(times, "times", component._times).reshape(-1)
-    _warn_beyond(component, as_numbers(times))
-    model = mixture.model_
-    wanted, bands = model.weights.new_tensor(as_numbers(times)), list(component._each_band(model.parameters))
-    reach, score = float(ndtri((1 + level) / 2)), fit_of(mixture).specification.scorer(model)
+        fitted = as_numbers(layout.times)
+        times = from_numbers(np.linspace(fitted.min(), fitted.max(), _DEFAULT_TIMES), layout.times)
+    times = same_kind(times, "times", layout.times).reshape(-1)
+    warn_beyond(component, as_numbers(times))
+    model = fit.model
+    wanted, reach = model.weights.new_tensor(as_numbers(times)), float(ndtri((1 + level) / 2))
+    score, extra = fit.specification.scorer(model), noise * model.parameters["noise"][:, None, None]
 
     def of_rows(batch: Batch) -> Tensor:
-        shares = normalise(score(batch).log_density.double())[0]
-        found = wanted.new_empty(len(batch) + 1, 4, len(wanted), len(bands))
-        for index, (band, process) in enumerate(bands):
-            for stack in component._stacks(batch, band, len(model)):
-                weights = stack.weights(shares)[..., None]
-                step = max(1, _NUMBERS_AT_ONCE // (weights.numel() + len(model) * stack.seen.numel()))
-                for first in range(0, len(wanted), step):
-                    some = wanted[first : first + step].expand(len(stack.rows), -1)
-                    means, variances = band.posterior(process, stack, some)
-                    variances = variances + noise * process.noise[:, None, None, None]
-                    found[stack.rows, :, first : first + step, index] = _mix(weights, means, variances, reach)
-        return found[:-1]
+        shares = normalise(score(batch).log_density.double())[0].T[..., None, None]
+        step = max(1, _NUMBERS_AT_ONCE // (shares.numel() * len(layout.bands)))
+        posteriors = (component.posterior(model.parameters, batch, some) for some in wanted.split(step))
+        return torch.cat(
+            [_mix(shares, means, variances + extra, reach) for means, variances in posteriors], 2
+        )
 
     if X is None:
-        means = torch.stack([band.mean(process, wanted) for band, process in bands], 2)
+        means = torch.stack(
+            [band.mean(process, wanted) for band, process in layout.each(model.parameters)], 2
+        )
         sd = (
             (model.parameters["variance"] + noise * model.parameters["noise"])
             .sqrt()[:, None]
@@ -96,12 +94,12 @@ def process_curves(
         )
         parts = torch.stack([means, sd, means - reach * sd, means + reach * sd], 1).cpu().numpy()
     else:
-        parts = np.asarray(fit_of(mixture).rows(X).per_row(of_rows))
-    return Curves(times, tuple(band.name for band, _ in bands), *parts.swapaxes(0, 1))
+        parts = np.asarray(fit.rows(X).per_row(of_rows))
+    return Curves(times, layout.band_names, *parts.swapaxes(0, 1))
 
 
 def _mix(weights: Tensor, means: Tensor, variances: Tensor, reach: float) -> Tensor:
-    """(P, R, 4, Q): the mean, deviation and two quantiles of normals mixed along the first axis."""
+    """(n, 4, Q, bands): the mean, deviation and two quantiles of normals mixed along the first axis."""
     mean, deviations = (weights * means).sum(0), variances.sqrt().clamp(min=1e-150)
     parts = [mean, (weights * (variances + (means - mean).square())).sum(0).sqrt()]
     for end in (-reach, reach):
@@ -115,7 +113,7 @@ def _mix(weights: Tensor, means: Tensor, variances: Tensor, reach: float) -> Ten
             past = (weights * torch.special.ndtr((middle - means) / deviations)).sum(0) > target
             low, high = low.where(past, middle), middle.where(past, high)
         parts.append((low + high) / 2)
-    return torch.stack(parts, 2)
+    return torch.stack(parts, 1)
 
 
 def fitted_process(mixture: Any) -> GaussianProcess:
@@ -126,36 +124,21 @@ def fitted_process(mixture: Any) -> GaussianProcess:
     return component
 
 
-def _warn_beyond(component: GaussianProcess, times: np.ndarray) -> None:
-    basis, fitted = component._bands[0].basis, as_numbers(component._times)
+def warn_beyond(component: GaussianProcess, times: np.ndarray) -> None:
+    basis, fitted = component.layout.bands[0].basis, as_numbers(component.layout.times)
     if not isinstance(basis, Splines) or len(basis) == 1:
         return
     first, last = min(basis.knots[0], fitted.min()), max(basis.knots[-1], fitted.max())
     if ((times < first - basis.margin) | (times > last + basis.margin)).any():
-        ends = " to ".join(map(spell, from_numbers(np.array([first, last]), component._times)))
+        ends = " to ".join(map(spell, from_numbers(np.array([first, last]), component.layout.times)))
         warn(f"outside the fitted {ends} the mean is held level; basis='fourier' repeats it instead")
 
 
-def moved(mixture: Mixture, target: GaussianProcess, rows: Any) -> Mixture:
-    """A copy of a fit for ``rows``, which have the times and own times of ``target``."""
+def moved(mixture: Mixture, times: np.ndarray, names: Sequence[str], own_times: bool) -> Mixture:
+    """A copy of a fitted process for columns called ``names``, which hold its bands at these ``times``."""
     fitted = fitted_process(mixture)
-    times = same_kind(target.times, "the new times", fitted._times)
-    basis = fitted._bands[0].basis
-    component = clone(fitted).set_params(times=times, bands=target.bands, own_times=target.own_times)
-    names = tuple(rows.columns)
-    own = rows.iloc[:, -len(times) :].to_numpy() if target.own_times else as_numbers(times)
-    _warn_beyond(fitted, own)
-    # Only the start and the M-step read the columns' facts, so each band keeps those of a fitted column.
-    like = [
-        max(band.positions, key=lambda position: float(fitted.columns.count[position]))
-        for band in fitted._bands
-    ]
-    columns = fitted.columns.select(like * len(times) + like[:1] * len(times) * bool(target.own_times))
-    component.n_basis = len(basis)
-    if isinstance(basis, Splines) and len(basis) > 1:
-        component.knots = from_numbers(basis.knots, times)
-    result = copy.copy(mixture)
-    result.component = component
-    encoding = Encoding(names, tuple(rows.dtypes), columns.levels)
-    rebind(result, component.bind(replace(columns, names=names)), encoding)
+    component, result = fitted.at(times, names, own_times), copy.copy(mixture)
+    result.component = clone(component)
+    kinds = (np.dtype(np.float64),) * len(names)
+    rebind(result, component, Encoding(tuple(names), kinds, component.columns.levels))
     return result

@@ -1,7 +1,6 @@
 """Time series, between the shapes that they come in and the rows that a mixture takes."""
 
 import copy
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,10 +8,21 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from mixmod._core.errors import listing, warn
-from mixmod._core.times import as_numbers, as_times, from_numbers, same_kind, spell
-from mixmod.io.rasters._raster import Raster
-from mixmod.series._shapes import bands_of_cube, pivot
+from mixmod._core.errors import Advice, warn
+from mixmod._core.times import as_numbers, as_times, from_numbers, same_kind
+from mixmod.series._columns import (
+    PROCESS,
+    blocks_of,
+    check_bands,
+    check_columns,
+    column_names,
+    fitted_names,
+    time_names,
+    warn_of_common_times,
+    warn_of_empty,
+)
+from mixmod.series._raster import SeriesRaster, with_columns
+from mixmod.series._shapes import band_names, by_pixel, layers_of_cube, pivot
 
 if TYPE_CHECKING:
     from mixmod.estimators import Mixture
@@ -32,7 +42,9 @@ class Series:
     Attributes:
         values: (n, T, bands) float64. With ``times``, ``bands``, ``own_times`` and ``ids``, as above.
         grid: the shape of a cube's pixels, such as (rows, columns); (n,) for anything else.
-        raster: for series read from images, one of them, which has their georeferencing; else None.
+        raster: for series read from images, a `SeriesRaster` of them, with their georeferencing; else None.
+        is_ragged: whether a position along time is only "the j-th observation", as in a table of
+            scattered dates.
         files: every file that was read.
     """
 
@@ -52,10 +64,7 @@ class Series:
             )
         self.values = np.atleast_3d(cells)
         n, _, count = self.values.shape
-        names = [f"band {index}" for index in range(count)] if bands is None else np.atleast_1d(bands)
-        self.bands = tuple(map(str, names))
-        if not len(self.bands) == len(set(self.bands)) == count:
-            raise ValueError(f"bands must be {count} different names, not {listing(self.bands, 10)}")
+        self.bands = band_names(bands, count)
         self.own_times = None if own_times is None else same_kind(own_times, "own_times", self.times, True)
         self.ids = pd.RangeIndex(n, name="id") if ids is None else pd.Index(ids)
         if len(self.ids) != n:
@@ -68,10 +77,9 @@ class Series:
             if undated := int((np.isnan(self.own_times) & ~np.isnan(self.values).all(2)).sum()):
                 warn(f"{undated:,} observation(s) have no time of their own, and take the common one")
         self.grid: tuple[int, ...] = (n,)
-        self.raster: Raster | None = None
+        self.raster: SeriesRaster | None = None
         self.files: tuple[Path, ...] = ()
-        #: Whether a position along time is only "the j-th observation", as in a table of scattered dates.
-        self._ragged = False
+        self.is_ragged = False
 
     @classmethod
     def from_cube(
@@ -94,12 +102,22 @@ class Series:
             own_times: (dates, rows, columns), when each pixel was really observed.
         """
         times = as_times(times)
-        values, grid = bands_of_cube(cube, times.size, cloud, own_times)
-        if isinstance(cube, Mapping) and bands is not None:
-            raise ValueError("a dict of cubes names its own bands; leave bands out")
+        layers = layers_of_cube(cube, times.size, bands, cloud, own_times)
+        values, grid = by_pixel(layers, cloud), layers[0].shape[1:]
         own = None if own_times is None else np.asarray(own_times).reshape(times.size, -1).T
         series = cls(values, times, bands=list(cube) if isinstance(cube, Mapping) else bands, own_times=own)
         series.grid = grid
+        return series
+
+    @classmethod
+    def from_raster(cls, raster: SeriesRaster) -> "Series":
+        """One series for each pixel, line after line, read whole."""
+        times, bands, has_own = raster.times, raster.quantities, raster.has_own_times
+        cells = with_columns(raster, column_names(times, bands, has_own)).pixels[:]
+        values, own = np.split(cells, [len(times) * len(bands)], axis=1)
+        own_times = from_numbers(own, times) if has_own else None
+        series = cls(values.reshape(len(cells), len(times), -1), times, bands=bands, own_times=own_times)
+        series.grid, series.raster, series.files = raster.shape[:2], raster, raster.files
         return series
 
     @classmethod
@@ -123,7 +141,7 @@ class Series:
         """
         found = pivot(frame, id, date, bands, cloud)
         series = cls(found.values, found.times, bands=found.bands, own_times=found.own_times, ids=found.ids)
-        series._ragged = found.own_times is not None
+        series.is_ragged = found.own_times is not None
         return series
 
     def __len__(self) -> int:
@@ -145,12 +163,7 @@ class Series:
 
     def blocks(self, independent: Literal["bands", "dates"], covariance: Any = "VVV") -> "BlockDiagonal":
         """A `BlockDiagonal` with ``independent`` bands or dates, for the columns of `rows`."""
-        from mixmod.models import BlockDiagonal
-
-        if independent not in ("bands", "dates"):
-            raise ValueError(f"independent must be 'bands' or 'dates', not {independent!r}")
-        dates, bands = np.nonzero(~np.isnan(self.values).all(0))
-        return BlockDiagonal((bands if independent == "bands" else dates).tolist(), covariance)
+        return blocks_of(~np.isnan(self.values).all(0), independent, covariance)
 
     def rows(self, component: Any = None) -> pd.DataFrame:
         """The frame to fit ``component`` to: a row for each series, and a column for each date and band.
@@ -166,20 +179,13 @@ class Series:
                 if self.own_times is None
                 else self.own_times
             )
-            names = [f"time of {name}" for name in self._time_names()]
-            frame = self._frame()
-            return pd.DataFrame(
-                np.hstack([frame, as_numbers(own)]), self.ids, [*frame.columns, *names], copy=False
-            )
+            names = column_names(self.times, self.bands, own_times=True)
+            return pd.DataFrame(np.hstack([self._frame(), as_numbers(own)]), self.ids, names, copy=False)
         frame = self._on_common_times()
         empty = np.asarray(np.isnan(self.values).all(0))
         if isinstance(component, GaussianProcess) or not empty.any():
             return frame
-        dates = np.array(self._time_names())[empty.any(1)]
-        warn(
-            f"left out {empty.sum()} column(s) that no series has, on {len(dates)} date(s): "
-            f"{listing(dates, 3)}; only a GaussianProcess can model and fill those"
-        )
+        warn_of_empty(np.array(time_names(self.times))[empty.any(1)], empty.sum(), "that no series has")
         return frame.loc[:, ~empty.ravel()]
 
     def match(self, mixture: "Mixture") -> tuple["Mixture", pd.DataFrame]:
@@ -190,60 +196,34 @@ class Series:
         """
         from mixmod.estimators._base import innermost
         from mixmod.models import GaussianProcess
-        from mixmod.series._curves import moved
+        from mixmod.series._curves import moved, warn_beyond
 
         mixture = innermost(mixture)
         component = getattr(mixture, "component_", None)
         if isinstance(component, GaussianProcess):
-            series = self._with_bands([band.name for band in component._bands])
-            process = series.process()
-            rows = series.rows(process)
-            return moved(mixture, process, rows), rows
-        if not hasattr(mixture, "feature_names_in_"):
-            raise ValueError(
-                "the model has no names of dates and bands to match; fit it to Series.rows() first"
-            )
-        frame, wanted = self._on_common_times(), list(mixture.feature_names_in_)
-        absent = [name for name in wanted if name not in frame.columns]
-        if len(absent) == len(wanted):
-            raise ValueError(
-                f"these series have none of the model's columns, such as {listing(wanted, 2)}; only a "
-                "single GaussianProcess predicts at other dates"
-            )
-        if absent:
-            warn(f"these series lack {listing(absent, 3)}, which count as missing")
-        if unused := frame.columns[frame.notna().any()].difference(wanted, sort=False).tolist():
-            warn(f"left out {listing(unused, 3)}, which the model was not fitted on")
+            series, has_own = self._with_bands(component.layout.band_names), self.own_times is not None
+            rows = series.rows(series.process())
+            result = moved(mixture, self.times, list(rows.columns), has_own)
+            warn_beyond(component, as_numbers(self.times if self.own_times is None else self.own_times))
+            return result, rows
+        frame, wanted = self._on_common_times(), fitted_names(mixture)
+        check_columns(wanted, list(frame.columns), frame.columns[frame.notna().any()])
         return mixture, frame.reindex(columns=wanted)
 
-    def _time_names(self) -> list[str]:
-        names, seen = [], Counter[str]()
-        for name in map(spell, self.times):
-            seen[name] += 1
-            names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-        return names
-
     def _frame(self) -> pd.DataFrame:
-        names = [f"{band} {time}" for time in self._time_names() for band in self.bands]
+        names = column_names(self.times, self.bands)
         return pd.DataFrame(self.values.reshape(len(self), -1), self.ids, names, copy=False)
 
     def _on_common_times(self) -> pd.DataFrame:
-        if self._ragged:
-            raise ValueError(
-                "these series share too few dates to have a column for each; use their process(), or round "
-                "the dates to a common calendar"
-            )
+        if self.is_ragged:
+            cause = "these series share too few dates to have a column for each; use "
+            raise ValueError(Advice(cause, PROCESS, ", or round the dates to a common calendar"))
         if self.own_times is not None:
-            warn("this model takes every series at the common times; only process() uses their own")
+            warn_of_common_times()
         return self._frame()
 
-    def _with_bands(self, bands: list[str]) -> "Series":
-        if absent := [name for name in bands if name not in self.bands]:
-            raise ValueError(
-                f"the model needs the band(s) {listing(absent)}, but there are {listing(self.bands)}"
-            )
-        if unused := [name for name in self.bands if name not in bands]:
-            warn(f"left out the band(s) {listing(unused)}, which the model was not fitted on")
+    def _with_bands(self, bands: Sequence[str]) -> "Series":
+        check_bands(bands, self.bands)
         series = copy.copy(self)
         if tuple(bands) != self.bands:
             series.values, series.bands = (
@@ -269,7 +249,7 @@ class Series:
 
     def _exists(self) -> np.ndarray:
         """(n, T), false for the padding of series that have fewer observations than the longest."""
-        if self._ragged and self.own_times is not None:
+        if self.is_ragged and self.own_times is not None:
             return ~np.isnan(self.own_times)
         return np.ones(self.values.shape[:2], dtype=bool)
 

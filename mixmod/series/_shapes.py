@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from mixmod._core.errors import listing, warn
+from mixmod._core.errors import Advice, Option, listing, warn
 from mixmod._core.times import as_numbers, as_times, from_numbers
 
 ID_NAMES = ("id", "pixel", "series", "pixel_id", "series_id")
 TIME_NAMES = ("date", "dates", "time", "times", "timeline", "datetime", "timestamp", "day")
 CLOUD_NAMES = ("cloud", "clouds", "cloudy", "cloud_mask")
+DAY_NAMES = ("doy", "day_of_year")
 
 _SPARSEST = 3  # Series share a column for each date until that makes them this many times longer.
 
@@ -21,25 +22,45 @@ def named(role: str, names: Sequence[Any], usual: Sequence[str]) -> Any:
     """The one of ``names`` that is usual for a role, or None."""
     found = [name for name in names if str(name).lower() in usual]
     if len(found) > 1:
-        raise ValueError(f"{listing(found)} could each be the {role}; choose one with {role}=")
+        raise ValueError(Advice(f"{listing(found)} could each be the {role}; choose one with ", Option(role)))
     return found[0] if found else None
 
 
-def cloudy(mask: Any) -> np.ndarray:
+def cloudy(mask: Any, file: str | None = None) -> np.ndarray:
     """Booleans. Where the mask itself has no data, nothing says that the ground was seen."""
-    given = np.ma.asarray(mask)
+    given, owner = np.ma.asarray(mask), "the cloud mask" if file is None else f"the cloud mask in {file}"
     if given.dtype.kind not in "biuf":
-        raise ValueError(f"the cloud mask holds {given.dtype}; use true or 1 for cloud, else false or 0")
+        raise ValueError(f"{owner} holds {given.dtype}; use true or 1 for cloud, else false or 0")
     values = np.ma.filled(given.astype(np.float32), np.nan)
-    if (other := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
-        raise ValueError(
-            f"the cloud mask holds {values[other][0]:g}; turn it into 1 for cloud and 0 for clear"
-        )
+    if (other := (values != 0) & (values != 1) & ~np.isnan(values)).any():
+        raise ValueError(f"{owner} holds {values[other][0]:g}; turn it into 1 for cloud and 0 for clear")
     return values != 0
 
 
-def bands_of_cube(cube: Any, n_times: int, cloud: Any, own_times: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """(pixels, dates, bands) with NaN for clouds, and the shape of the pixels."""
+def nearest_dates(days: np.ndarray, layer: Any, name: str) -> np.ndarray:
+    """Days of the year as dates, each in the year nearest to the date of its ``layer``."""
+    if (wrong := (days < 1) | (days > 366)).any():
+        raise ValueError(
+            f"{name!r} holds {days[wrong][0]:g}, which is not a day from 1 to 366; mark it as no data"
+        )
+    year = layer.astype("datetime64[Y]")
+    ahead = days - 1 - (layer - year) / np.timedelta64(1, "D")
+    own_year = year - np.nan_to_num(ahead / 365.25).round().astype("timedelta64[Y]")
+    return own_year + np.round((days - 1.0) * 86_400).astype("timedelta64[s]")
+
+
+def band_names(given: Any, count: int) -> tuple[str, ...]:
+    names = [f"band {index}" for index in range(count)] if given is None else np.atleast_1d(given)
+    bands = tuple(map(str, names))
+    if not len(bands) == len(set(bands)) == count:
+        raise ValueError(f"bands must be {count} different names, not {listing(bands, 10)}")
+    return bands
+
+
+def layers_of_cube(cube: Any, n_times: int, names: Any, cloud: Any, own_times: Any) -> list[np.ndarray]:
+    """Each band as (dates, rows, columns) or (dates, series), checked against all that goes with it."""
+    if isinstance(cube, Mapping) and names is not None:
+        raise ValueError("a dict of cubes names its own bands; leave bands out")
     if isinstance(cube, Mapping):
         layers = {f"the band {name!r}": np.asanyarray(band) for name, band in cube.items()}
     else:
@@ -54,14 +75,21 @@ def bands_of_cube(cube: Any, n_times: int, cloud: Any, own_times: Any) -> tuple[
     for name, layer in {**layers, "cloud": cloud, "own_times": own_times}.items():
         if layer is not None and np.shape(layer) != shape:
             raise ValueError(f"{name} has shape {np.shape(layer)}, but the first band has {shape}")
-    values = np.empty((int(np.prod(shape[1:])), n_times, len(layers)))
-    for index, (name, layer) in enumerate(layers.items()):
+    for name, layer in layers.items():
         if layer.dtype.kind not in "biuf":
             raise ValueError(f"{name} holds {layer.dtype} values, not real numbers")
+    return list(layers.values())
+
+
+def by_pixel(layers: Sequence[np.ndarray], cloud: Any) -> np.ndarray:
+    """(pixels, dates, bands) with NaN for clouds."""
+    n_times = len(layers[0])
+    values = np.empty((layers[0][0].size, n_times, len(layers)))
+    for index, layer in enumerate(layers):
         values[..., index] = np.ma.asarray(layer, dtype=np.float64).filled(np.nan).reshape(n_times, -1).T
     if cloud is not None:
         values[cloudy(cloud).reshape(n_times, -1).T] = np.nan
-    return values, shape[1:]
+    return values
 
 
 class Pivoted(NamedTuple):
@@ -125,7 +153,8 @@ def _roles(
     cloud = named("cloud", names, CLOUD_NAMES) if cloud is None else cloud
     for role, found in (("id", id), ("date", date)):
         if found is None:
-            raise ValueError(f"no column is called {role!r}; name one of {listing(names, 10)} with {role}=")
+            cause = f"no column is called {role!r}; name one of {listing(names, 10)} with "
+            raise ValueError(Advice(cause, Option(role)))
     keys, chosen = (list(each) if types.is_list_like(each) else [each] for each in (id, bands))
     taken = [name for name in (*keys, date, cloud, *chosen) if name is not None]
     if absent := [name for name in taken if name not in names]:

@@ -200,14 +200,16 @@ class Band:
         sums: Statistics = {}
         for stack in stacks:
             shares, residuals = stack.weights(weights), stack.residuals(coefficients)
-            products = (residuals * shares[:, :, None]) @ residuals.mT
-            apart = stack.pairs - stack.seen.diag_embed()
-            trials = (self.kernel(stack.lags / lengths[:, None, None, None]) * apart).flatten(2)
+            weighted, (first, second) = residuals * shares[:, :, None], _some_pairs(residuals.shape[2])
+            products = (weighted[:, :, first] * residuals[:, :, second]).sum(3)
+            lags = (stack.times[:, first] - stack.times[:, second]).abs()
+            trials = self.kernel(lags / lengths[:, None, None]) * stack.seen[:, second]
+            counted = trials * (second - first).to(form)
             found = {
                 "cells": shares.sum(2) @ stack.seen.sum(1),
-                "squares": products.diagonal(dim1=2, dim2=3).sum((1, 2)),
-                "agreement": products.flatten(1) @ trials.flatten(1).T,
-                "size": shares.sum(2) @ trials.square().sum(2).T,
+                "squares": (weighted * residuals).sum((1, 2, 3)),
+                "agreement": products.flatten(1) @ counted.flatten(1).T,
+                "size": shares.sum(2) @ (counted * trials).sum(2).T,
             }
             sums = add(sums, found)
         total = torch.where(sums["cells"] > 0, sums["squares"] / (sums["cells"] + TINY), self.spread**2)
@@ -218,6 +220,13 @@ class Band:
         variance = heights.gather(1, best[:, None])[:, 0]
         noise = (total - variance).clamp(min=self.floor)
         return Process(coefficients, variance.clamp(min=self.floor), lengths[best], noise)
+
+
+def _some_pairs(n_cells: int) -> Tensor:
+    """(2, pairs) of cells that are 1, 2, 4... apart. Each stands for as many of all the pairs."""
+    gaps = [2**power for power in range((n_cells - 1).bit_length())]
+    pairs = [(first, first + gap) for gap in gaps for first in range(n_cells - gap)]
+    return torch.tensor(pairs, dtype=torch.int64).reshape(-1, 2).T
 
 
 def _least_squares(form: Tensor, previous: Tensor, penalty: Tensor | float) -> Tensor:

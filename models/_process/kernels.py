@@ -17,11 +17,14 @@ dates the rows have, and raising it cannot lower the likelihood.
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
 from numpy.polynomial.polynomial import polyder, polyval
 from torch import Tensor
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 #: The largest ε of one step. More would loosen the bound, and so shorten every other step.
 REACH = 0.3
@@ -42,6 +45,16 @@ class Kernel:
     def decay(self) -> float:
         return 0.5 if self.smoothness is None else self.smoothness
 
+    @property
+    def rate(self) -> float:
+        """How fast a Matérn kernel falls, for each length scale."""
+        return math.sqrt(2 * self.decay)
+
+    @property
+    def n_states(self) -> int:
+        """The size of a Matérn process as a state-space model."""
+        return math.ceil(self.decay)
+
     def __call__(self, lags: Tensor) -> Tensor:
         exponent, falloff = self._falloff(lags)
         if self.smoothness in (None, 0.5):
@@ -49,7 +62,7 @@ class Kernel:
         return falloff * (1 + exponent if self.smoothness == 1.5 else 1 + exponent + exponent.square() / 3)
 
     def _falloff(self, lags: Tensor) -> tuple[Tensor, Tensor]:
-        exponent = lags.square() / 2 if self.smoothness is None else lags * math.sqrt(2 * self.smoothness)
+        exponent = lags.square() / 2 if self.smoothness is None else lags * self.rate
         # Denormal numbers would slow the factorisation many times over.
         exponent = exponent.clamp(max=100.0)
         return exponent, exponent.neg().exp()
@@ -65,8 +78,17 @@ class Kernel:
         """k_ε at zero, its slope there, and the curvature of the parabola that meets it at -REACH."""
         value = self(lags)
         slope = self._by_log_length(lags).mul_(self.power).sub_(value, alpha=self.decay)
-        edge = self(lags / (1 - REACH) ** self.power) * (1 - REACH) ** -self.decay
-        return [value, slope, edge.sub_(value).add_(slope, alpha=REACH).div_(REACH**2)]
+        return [value, slope, self.curvature(value, slope, self(lags / (1 - REACH) ** self.power))]
+
+    def curvature(self, value: Values, slope: Values, edge: Values) -> Values:
+        """The last of `expansion`, from the others and the kernel with the length that it has at -REACH."""
+        return (edge * (1 - REACH) ** -self.decay - value + slope * REACH) / REACH**2
+
+    def polynomials(self) -> tuple[np.ndarray, np.ndarray]:
+        """A Matérn kernel and its slope as multiples (4,) of e⁻ˣ·(1, x, x²/2, x³/6), for x = `rate`·lag."""
+        value = np.array([1, 1, 2 / 3, 0]) * (np.arange(4) < self.n_states)
+        by_log_length = np.r_[0, -np.diff(value) * np.arange(1, 4)]
+        return value, self.power * by_log_length - self.decay * value
 
     def bound(self, traces: Tensor, forms: Tensor, variance: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
         """The bound as height·A(stretch) + B(stretch) / height: the coefficients of the parabolas A and B.

@@ -1,21 +1,89 @@
 """From a process's settings and its columns to the bands that are fitted."""
 
-from typing import Any
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
+from mixmod._core.contract.statistics import Parameters
 from mixmod._core.errors import check_integer, check_number, listing
 from mixmod._core.limits import MAX_FULL_COVARIANCE_COLUMNS
 from mixmod._core.times import are_dates, as_numbers, as_times, same_kind
-from mixmod.models._process.band import Band
+from mixmod.models._process.band import Band, Process
 from mixmod.models._process.basis import Basis, Splines, Waves
 from mixmod.models._process.kernels import KERNELS
+from mixmod.models._process.stacks import Stack, Stacks, stack_rows
 
 _YEAR = 365.25
 
 
-def column_plan(process: Any, n_columns: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
+class Settings(Protocol):
+    """The arguments of a `GaussianProcess`, which documents them."""
+
+    times: Any
+    bands: int | Sequence[str]
+    own_times: bool
+    kernel: str
+    basis: str
+    n_basis: int | None
+    period: float | None
+    knots: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which columns hold which band at which time.
+
+    Attributes:
+        times: (T,) the common times, as datetimes or numbers.
+        bands: in the order that they first appear.
+        own_times: whether the last T columns hold each row's own times.
+        key: tells this layout's arrangement of a block from another's.
+    """
+
+    times: np.ndarray
+    bands: list[Band]
+    own_times: bool
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @property
+    def band_names(self) -> tuple[str, ...]:
+        return tuple(band.name for band in self.bands)
+
+    def common(self, like: Tensor) -> Tensor:
+        """(T,) the common times as numbers."""
+        return like.new_tensor(as_numbers(self.times))
+
+    def times_of(self, values: Tensor) -> Tensor:
+        """(n, T) each row's times, or (T,) if all rows share them."""
+        if not self.own_times:
+            return self.common(values)
+        own = values[:, -len(self.times) :]
+        return torch.where(own.isnan(), self.common(values), own)
+
+    def each(self, parameters: Parameters) -> Iterator[tuple[Band, Process]]:
+        """Each band with its own parameters."""
+        for index, band in enumerate(self.bands):
+            yield band, Process(*(parameters[name][:, index] for name in Process._fields))
+
+    def stacks(self, batch: Batch, band: Band, n_components: int) -> list[Stack]:
+        """A band of the rows, arranged for dense matrices."""
+
+        def arrange() -> Stacks:
+            times = self.times_of(batch.values).cpu().numpy()[..., band.slots]
+            own = batch.with_values(batch.values[:, band.positions])
+            return stack_rows(own, times, band.basis, n_components)
+
+        return batch.cached((self.key, band.name, n_components), arrange).stacks
+
+
+def column_plan(process: Settings, n_columns: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The times (T,), and for each column of values its position among them and its band's name."""
     times, bands = as_times(process.times), process.bands
     if times.ndim != 1 or len(times) == 0:
@@ -41,8 +109,7 @@ def column_plan(process: Any, n_columns: int) -> tuple[np.ndarray, np.ndarray, l
     return times, np.repeat(np.arange(len(times)), len(names)), names * len(times)
 
 
-def make_bands(process: Any, columns: Columns) -> tuple[np.ndarray, list[Band]]:
-    """The times, and the bands in the order that they first appear."""
+def lay_out(process: Settings, columns: Columns) -> Layout:
     if process.kernel not in KERNELS:
         raise ValueError(f"unknown kernel {process.kernel!r}; use one of {', '.join(KERNELS)}")
     times, slots, names = column_plan(process, len(columns))
@@ -68,10 +135,10 @@ def make_bands(process: Any, columns: Columns) -> tuple[np.ndarray, list[Band]]:
         spread = float(np.sqrt(shares @ (std[positions] ** 2 + (mean[positions] - centre) ** 2)))
         sizes = centre, spread, float(np.median(scale[positions][shares > 0])), step, span
         bands.append(Band(name, positions.tolist(), slots[positions], kernel, basis, *sizes))
-    return times, bands
+    return Layout(times, bands, bool(process.own_times))
 
 
-def _basis(process: Any, times: np.ndarray, observed: np.ndarray) -> Basis:
+def _basis(process: Settings, times: np.ndarray, observed: np.ndarray) -> Basis:
     size = None if process.n_basis is None else check_integer("n_basis", process.n_basis)
     if process.basis not in ("spline", "fourier"):
         raise ValueError(f"basis must be 'spline' or 'fourier', not {process.basis!r}")

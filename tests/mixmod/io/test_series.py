@@ -10,7 +10,7 @@ from mixmod._core.errors import MixmodWarning
 from mixmod.inference import EM
 from mixmod.io import Series, read_series
 from mixmod.models import Gaussian, process_curves
-from mixmod.series._files import holds_cube_series
+from mixmod.series._opening import holds_series
 from support import shared
 
 DATES = np.datetime64("2020-11-01") + TIMES.astype("timedelta64[D]")
@@ -137,9 +137,9 @@ def test_an_archive(tmp_path):
     with pytest.warns(MixmodWarning, match="left out 'truth'"):
         source = read_series(tmp_path / "s.npz")
     assert_array_equal(source.values, scene().values)
-    assert source.raster.shape[:2] == (6, 10) and holds_cube_series(tmp_path / "s.npz")
+    assert source.raster.shape[:2] == (6, 10) and holds_series(tmp_path / "s.npz")
     np.savez(tmp_path / "image.npz", cube=RED)
-    assert not holds_cube_series(tmp_path / "image.npz")
+    assert not holds_series(tmp_path / "image.npz")
     with pytest.raises(ValueError, match="needs an array called 'dates'"):
         read_series(tmp_path / "image.npz")
 
