@@ -144,6 +144,10 @@ class Series:
         series.is_ragged = found.own_times is not None
         return series
 
+    @property
+    def _ragged(self) -> bool:
+        return self.is_ragged
+
     def __len__(self) -> int:
         return len(self.values)
 
