@@ -134,6 +134,11 @@ class Splitting(Algorithm):
                 "Splitting tests a subsample of independent rows, but constraints tie rows together; give "
                 "what is known as labels or groups, or set n_components and use EM"
             )
+        if problem.held_clusters:
+            raise ValueError(
+                "Splitting changes the number of clusters, but some have fixed values or priors of their "
+                "own; give all clusters the same, or use Search"
+            )
         self._inner(problem).check(problem)
 
     def solve(self, problem: Problem) -> Result:
@@ -179,11 +184,11 @@ class Splitting(Algorithm):
         problem, model = search.examiner.problem, search.fit.state.model
         cluster, column = search.open_failures()[0]
         # Two halves that fall back together gain less than one more parameter would by chance.
-        best, objective = None, search.fit.state.objective + 1
+        best, objective = None, _log_likelihood(search.fit) + 1
         for start in splits(problem, model, cluster, column):
             fits = self._refit(search, start, children=(cluster, len(model)))
-            if fits and fits[-1].state.objective > objective:
-                best, objective = fits, fits[-1].state.objective
+            if fits and _log_likelihood(fits[-1]) > objective:
+                best, objective = fits, _log_likelihood(fits[-1])
                 if self.rule == "published":
                     break
         if best is None:
@@ -324,6 +329,11 @@ def _attempt(algorithm: Algorithm, problem: Problem, start: Model) -> Result | N
         return algorithm.run(problem, start)
     except NUMERICAL_FAILURES:
         return None
+
+
+def _log_likelihood(fit: Result) -> float:
+    """Without the log prior, which cannot be compared between numbers of clusters."""
+    return fit.state.objective - fit.state.expectation.log_prior
 
 
 def _smallest(fit: Result) -> int:

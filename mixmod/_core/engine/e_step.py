@@ -12,6 +12,7 @@ from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Component
 from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Statistics, add, scale
+from mixmod._core.data.threads import serial_for
 from mixmod._core.engine.assignment import assign_rows
 from mixmod._core.engine.responsibilities import Rule, block_rng, draw_labels, with_labels
 from mixmod._core.engine.specification import Specification
@@ -112,7 +113,8 @@ class BlockStep:
             return None
         log_weights = self.specification.log_weights(self.model, batch)
         if batch.labels is not None:
-            log_weights = with_labels(log_weights.repeat(len(batch), 1), batch)
+            with serial_for([batch.labels]):
+                log_weights = with_labels(log_weights.repeat(len(batch), 1), batch)
         if (sums := self._fused_pass(batch, log_weights)) is None:
             return None
         return {"objective": sums[0], "counts": sums[1], "mixing": {}, "component": sums[2]}

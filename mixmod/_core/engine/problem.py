@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -16,9 +17,11 @@ from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.data.blocks import RowFacts
 from mixmod._core.data.modes import in_plain_modes
+from mixmod._core.data.threads import serial_for
 from mixmod._core.engine.assignment import FitFailure, assign_rows, probabilities, solve_links
 from mixmod._core.engine.e_step import BlockStep, Expectation, block_gradient
 from mixmod._core.engine.failures import Failures
+from mixmod._core.engine.knowledge import Knowledge
 from mixmod._core.engine.monitor import Monitor
 from mixmod._core.engine.observations import Observations
 from mixmod._core.engine.responsibilities import Rule, one_hot
@@ -44,6 +47,7 @@ class Problem:
         mixing: the mixing, bound to its covariates.
         slack: how far below its limit the objective may be left, whatever the tolerance. A search
             sets it for a first look at a candidate.
+        knowledge: the fixed values and priors, which ``component`` and ``mixing`` already allow for.
         discards_degenerate: whether a degenerate fit would be thrown away, and so need not be finished.
     """
 
@@ -58,6 +62,7 @@ class Problem:
     _monitor: Monitor = field(default_factory=Monitor, repr=False)
     slack: float = 0.0
     discards_degenerate: bool = False
+    knowledge: Knowledge | None = None
 
     @cached_property
     def specification(self) -> Specification:
@@ -111,7 +116,10 @@ class Problem:
     def maximise(self, expectation: Expectation) -> Model:
         """The M-step: the model that best explains an E-step's statistics."""
         mixing = {"counts": expectation.counts, **expectation.mixing}
-        return self._with(expectation.component).maximise(expectation.statistics, mixing, expectation.model)
+        specification, model = self._with(expectation.component), expectation.model
+        is_additive = self.component.lacks("additive") is None  # Else the statistics are the rows themselves.
+        with serial_for(model.parameters.values()) if is_additive else nullcontext():
+            return specification.maximise(expectation.statistics, mixing, model)
 
     # Other passes
 
@@ -151,6 +159,8 @@ class Problem:
         batch, known = starting_rows(self.component, self.sample_batch(), init), _at(known, rows)
         divider = Divider(init, self._plan.count, self.rng, known)
         found = self.component.partitions(batch, self.n_components, divider)[: self._plan.count]
+        if self.knowledge is not None:
+            found = self.knowledge.arranged(batch, found, self.named_clusters)
         found = found if known is None else [np.where(known >= 0, known, each) for each in found]
         failures, models = Failures(), []
         for partition in found:
@@ -206,6 +216,11 @@ class Problem:
         """The clusters whose numbers known labels or marks have fixed."""
         known = self._plan.known
         return [] if known is None else np.unique(known[known >= 0]).tolist()
+
+    @property
+    def held_clusters(self) -> list[int]:
+        """The clusters whose numbers are fixed by values or priors of their own."""
+        return [] if self.knowledge is None else self.knowledge.held_clusters
 
     def take(self, units: np.ndarray) -> "Problem":
         """The same problem on a few units, given in rising order and brought into memory."""
