@@ -18,12 +18,13 @@ ROOT = Path(__file__).resolve().parents[1]
 QUICK = [
     "tests/test_released_api.py",
     "tests/mixmod/test_saved_formats.py",
-    "tests/mixmod/test_dask.py",
+    "tests/mixmod/test_dask.py::test_weights_labels_and_a_partition",
     "tests/mixmod/test_encoding.py",
-    "tests/mixmod/io",
+    "tests/mixmod/io/test_cubes.py",
+    "tests/mixmod/io/test_open_raster.py",
+    "tests/mixmod/io/test_read_marks.py",
+    "tests/mixmod/io/test_open_inputs.py",
     "tests/mixmod/cli/test_mistakes.py",
-    "tests/mixmod/test_report.py",
-    "tests/inference/test_svi.py",
 ]
 
 
