@@ -20,6 +20,7 @@ from mixmod.io.rasters._sources import Source, grid_difference
 from mixmod.io.vectors._shapes import SHAPE_SUFFIXES, Patch, image_called, read_shapes
 
 _DISPUTED = -1
+_SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg", ".qmd", ".qpj", ".qix", ".sbn", ".sbx")
 _ENDING = re.compile(r"[_.-](marks?|masks?|truth|gt|labels?|roi)$", re.IGNORECASE)
 
 
@@ -134,7 +135,7 @@ def _patches(
         suffix = path.suffix.lower()
         if suffix in SHAPE_SUFFIXES:
             yield from read_shapes(path, images, variable, field, named)
-        elif suffix in (".kml", ".kmz", ".gml", ".fgb", ".dbf", ".shx", ".prj"):
+        elif suffix in (".kml", ".kmz", ".gml", ".fgb", *_SHAPEFILE_PARTS):
             raise ValueError(
                 f"{path.name} is not a format that marks are read from; give a .gpkg, .shp or .geojson"
             )
@@ -152,7 +153,12 @@ def _patches(
 
 def _files(given: PathLike | Iterable[PathLike], images: list[Raster]) -> Iterator[Path]:
     own = {path for image in images for path in image.files}
-    for path in all_existing(given):
+    paths = all_existing(given)
+    # `fields.*` gives every file of a shapefile.
+    companions = {
+        path.with_suffix(end) for path in paths if path.suffix == ".shp" for end in _SHAPEFILE_PARTS
+    }
+    for path in (path for path in paths if path not in companions):
         if not path.is_dir():
             yield path
             continue

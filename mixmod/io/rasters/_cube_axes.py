@@ -160,7 +160,7 @@ def _crs(dataset: Any, variable: str, axes: Axes, path: Path) -> Any:
 
     attributes = dataset[variable].attrs
     names = (str(attributes.get("grid_mapping")).split(":")[0], "spatial_ref", "crs")
-    mapping = next((dataset[name].attrs for name in names if name in dataset.variables), {})
+    mapping: dict[str, Any] = next((dataset[name].attrs for name in names if name in dataset.variables), {})
     keys = ("crs_wkt", "spatial_ref", "_CRS", "crs", "proj:wkt2", "proj:code", "proj:epsg", "epsg_code")
     for stated in (
         owner[key] for owner in (mapping, attributes, dataset.attrs) for key in keys if key in owner

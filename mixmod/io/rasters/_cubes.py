@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mixmod._core.errors import Advice, Option, listing
-from mixmod.io._paths import optional, reading
+from mixmod.io._paths import natural_order, optional, reading
 from mixmod.io.rasters._cube_axes import Axes, axes_of, dates_of, georeference_of, wavelengths_of
 from mixmod.io.rasters._derived import Hidden, Masked
 from mixmod.io.rasters._hdf5 import HDF5_SUFFIXES, has_named_axes, refuse_outside_data
@@ -69,9 +69,9 @@ class _Store:
     """Directions to a cube. It is opened for each strip, so no handle is shared or left open."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        self.name = re.sub(r"(\.zarr)?(\.zip)?$", "", path.name) if _is_zarr(path) else path.stem
-        self._root = _zarr_root(path) if _is_zarr(path) else None
+        self.path, self.is_zarr = path, _is_zarr(path)
+        self.name = re.sub(r"(\.zarr)?(\.zip)?$", "", path.name) if self.is_zarr else path.stem
+        self._root = _zarr_root(path) if self.is_zarr else None
         if self._root is None:
             refuse_outside_data(path)
 
@@ -191,6 +191,8 @@ def open_layers(
             for name in dataset.data_vars
             if (axes := axes_of(dataset, name, bands_first))
         ]
+        if store.is_zarr:  # It lists its variables in no fixed order.
+            found.sort(key=lambda each: (each[0], natural_order(Path(f"{each[1]}.zarr"))))
         on_a_map = [each for each in found if each[2].recognised]
         for group, name, axes in found if variable is not None else on_a_map or found:
             full_name = f"{group}/{name}".lstrip("/")

@@ -184,8 +184,8 @@ class Raster:
         while line < stop:
             index, first = divmod(line, step)
             count = min(stop - line, step - first)
-            stored = self._source.strip(index)[first : first + count]
-            self._decode(stored, values[line - start : line - start + count])
+            lines = values[line - start : line - start + count]
+            self._decode(self._source.strip(index)[first : first + count], lines)
             line += count
         return values
 

@@ -4,7 +4,6 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -146,10 +145,18 @@ class Source(ABC):
 
 # One strip for the whole process: memory stays flat however many images are open, and a pass
 # in small blocks of pixels still decodes each tile once.
-@lru_cache(maxsize=1)
+_last_strip: dict[tuple[Source, int], np.ndarray] = {}
+
+
 def _decoded_strip(source: Source, index: int) -> np.ndarray:
-    start = index * source.strip_lines
-    return source.load(start, min(start + source.strip_lines, source.shape[0]))
+    strip = _last_strip.get((source, index))
+    if strip is None:
+        _last_strip.clear()  # Before decoding, so that two strips are never held at once.
+        start = index * source.strip_lines
+        strip = _last_strip[source, index] = source.load(
+            start, min(start + source.strip_lines, source.shape[0])
+        )
+    return strip
 
 
 class ArraySource(Source):

@@ -81,9 +81,9 @@ def _to_pixels(points: np.ndarray, crs: Any, georeference: Georeference) -> np.n
             x = np.where(x < min(0, matrix[0, 2]), x + 360, x)
         with np.errstate(invalid="ignore"):
             return (np.stack([x, y], 1) - matrix[:2, 2]) @ np.linalg.inv(matrix[:2, :2]).T
-    gcps, rpcs = (georeference.control.get(key) for key in ("gcps", "rpcs"))
+    gcps, rpcs = georeference.control.get("gcps"), georeference.control.get("rpcs")
     with GCPTransformer(gcps) if gcps else RPCTransformer(rpcs) as transformer:
-        heights = np.full(len(x), 0.0 if gcps else rpcs.height_off)
+        heights = np.full(len(x), rpcs.height_off if rpcs and not gcps else 0.0)
         rows, columns = transformer.rowcol(x, y, heights, op=np.positive)
     return np.stack([columns, rows], 1)
 

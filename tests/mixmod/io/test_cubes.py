@@ -64,6 +64,16 @@ def test_a_quality_variable_masks_each_date(tmp_path):
     assert_array_equal(open_raster(tmp_path / "a.nc").read(), np.dstack([expected, -expected]))
 
 
+def test_flat_variables_are_bands_in_a_fixed_order(tmp_path):
+    names = {"B10": 2, "B1": 0, "B2": 1}
+    xarray.Dataset({name: (("y", "x"), VALUES[at]) for name, at in names.items()}).to_zarr(
+        tmp_path / "a.zarr"
+    )
+    raster = open_raster(tmp_path / "a.zarr")
+    assert raster.band_names == ("B1", "B2", "B10")
+    assert_array_equal(raster.read(), np.moveaxis(VALUES, 0, 2))
+
+
 def test_four_axes_and_a_model_calendar(tmp_path):
     time = ("time", [0, 59, 60], {"units": "days since 2001-01-01", "calendar": "360_day"})
     values = (("band", "time", "y", "x"), [VALUES, VALUES + 1])

@@ -15,6 +15,7 @@ from raster_files import CUBE, TRANSFORM, write_envi, write_tiff
 from mixmod._core.errors import MixmodWarning
 from mixmod.io import Raster, open_raster
 from mixmod.io.rasters import _sources
+from mixmod.io.rasters._gdal import GdalSource
 from support import shared
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::PendingDeprecationWarning")
@@ -244,13 +245,14 @@ def test_a_pass_over_a_geotiff_holds_one_strip_and_decodes_each_once(tmp_path, m
     monkeypatch.setattr(_sources, "SMALLEST_STRIP_BYTES", 2**16)
     cube = np.ones((1024, 512, 2), "f4")
     pixels = open_raster(write_tiff(tmp_path / "a.tif", cube, blockysize=16, compress="lzw")).pixels
-    before = _sources._decoded_strip.cache_info().misses
+    loads, load = [], GdalSource.load
+    monkeypatch.setattr(GdalSource, "load", lambda *call: loads.append(call[1]) or load(*call))
     tracemalloc.start()
     total = sum(pixels[start : start + 3000].sum() for start in range(0, len(pixels), 3000))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert total == cube.size and peak < cube.nbytes / 4
-    assert _sources._decoded_strip.cache_info().misses - before <= 64 * 1.25
+    assert 64 <= len(loads) <= 64 * 1.25
 
 
 def test_from_an_array():

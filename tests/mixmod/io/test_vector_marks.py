@@ -83,6 +83,7 @@ def test_layers_fields_and_missing_parts(tmp_path):
     with pytest.warns(MixmodWarning, match="named by 'level_1'"):
         assert read_marks(path, FIELD, variable="test")[1] == ["soil"]
     path = save(tmp_path / "b.shp", [point(3.5, 4.5)], code=[1])
+    assert read_marks(sorted(tmp_path.glob("b.*")), FIELD)[0][0][4, 3] == 1
     path.with_suffix(".prj").unlink()
     with pytest.warns(MixmodWarning, match="taken in the image's CRS"):
         assert read_marks(path, FIELD)[0][0][4, 3] == 1
