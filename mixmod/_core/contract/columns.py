@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mixmod._core.errors import listing
@@ -52,13 +53,16 @@ class Columns:
 
     def select(self, positions: Sequence[int]) -> "Columns":
         """The same facts for some of the columns, with all of the covariates."""
+        if list(positions) == list(range(len(self))):
+            return self
+        index = torch.as_tensor(positions, dtype=torch.long) if len(positions) else slice(0)
         chosen: dict[str, Any] = {"covariates": self.covariates}
         for item in fields(self)[:-1]:
             value = getattr(self, item.name)
             is_tensor = isinstance(value, Tensor)
             if value is None:
                 continue
-            chosen[item.name] = value[list(positions)] if is_tensor else tuple(value[j] for j in positions)
+            chosen[item.name] = value[index] if is_tensor else tuple(value[j] for j in positions)
         return Columns(**chosen)
 
 

@@ -31,7 +31,7 @@ class Layout:
 
 def block_size_for(row_width: int) -> int:
     """Enough rows to hide the cost of each call, and few enough for about 25 MB of temporaries."""
-    return int(np.clip(3 * 2**20 // row_width, 32, 16384))
+    return int(min(max(3 * 2**20 // row_width, 32), 16384))
 
 
 @dataclass(frozen=True)

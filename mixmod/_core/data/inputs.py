@@ -88,8 +88,10 @@ def precision(dtype: Any) -> torch.dtype:
 
 
 def processor(device: Any) -> torch.device:
+    if device is None:
+        return torch.device("cpu")
     try:
-        chosen = torch.device("cpu" if device is None else device)
+        chosen = torch.device(device)
         torch.zeros(1, dtype=torch.float64, device=chosen).cpu()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0]

@@ -32,6 +32,7 @@ class Expectation:
         rule: how rows were assigned.
         mixing: what the `Mixing` needs for its M-step, if ``counts`` are not enough.
         log_prior: the part of ``objective`` that is the parameters' log prior.
+        log_density: (n, K) of the rows that have weight, if they are so few that the E-step kept it.
     """
 
     model: Model
@@ -42,6 +43,7 @@ class Expectation:
     rule: Rule = "soft"
     mixing: Statistics = field(default_factory=dict)
     log_prior: float = 0.0
+    log_density: Tensor | None = field(default=None, repr=False)
 
     def __add__(self, later: "Expectation") -> "Expectation":
         statistics, mixing = add(self.statistics, later.statistics), add(self.mixing, later.mixing)

@@ -252,14 +252,14 @@ class Problem:
             *(Finding(f"cluster {cluster} has no rows; try fewer clusters", True) for cluster in empty),
             *self.component.diagnose(model.parameters, expectation.statistics),
             *self.mixing.diagnose(mixing_of(model), mixing),
-            *self._twins(model),
+            *self._twins(model, expectation.log_density),
         ]
 
     def empty_clusters(self, expectation: Expectation) -> list[int]:
         """The clusters that hold next to none of any row."""
         weights = self._rows.data.facts.weights
         least = _EMPTY * (1.0 if weights is None else min(weights.mean(), np.median(weights[weights > 0])))
-        return (expectation.counts < least).nonzero()[:, 0].tolist()
+        return [cluster for cluster, count in enumerate(expectation.counts.tolist()) if count < least]
 
     def report(self, name: str, model: Model, history: list[float], total: int | None = None) -> None:
         """Tell of an iteration of the final run, for the progress bar, checkpoints and interruptions."""
@@ -307,16 +307,18 @@ class Problem:
             expectation.model, lambda responsibilities: responsibilities * factors.to(responsibilities)
         )
 
-    def _twins(self, model: Model) -> list[Finding]:
+    def _twins(self, model: Model, log_density: Tensor | None) -> list[Finding]:
         """Pairs of clusters that give almost the same density to every sampled row."""
         if len(model) == 1:
             return []
-        batch = self.sample_batch()
-        if batch.weights is not None:
-            batch = batch.take(batch.weights > 0)
-        if len(batch) > 512:
-            batch = batch.take(torch.linspace(0, len(batch) - 1, 512).long())
-        log_density = self.component.scorer(model.parameters)(batch).log_density.T.clamp(min=-1e30)
+        if log_density is None or len(log_density) > 512:
+            batch = self.sample_batch()
+            if batch.weights is not None:
+                batch = batch.take(batch.weights > 0)
+            if len(batch) > 512:
+                batch = batch.take(torch.linspace(0, len(batch) - 1, 512).long())
+            log_density = self.component.scorer(model.parameters)(batch).log_density
+        log_density = log_density.T.clamp(min=-1e30)
         alike = (torch.cdist(log_density, log_density, p=torch.inf) < 0.01).triu(1).nonzero().tolist()
         return [Finding(f"clusters {a} and {b} are the same; try fewer clusters", True) for a, b in alike]
 
