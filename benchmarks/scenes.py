@@ -1,137 +1,192 @@
-"""The default image model on real scenes, beside k-means, PCA + GaussianMixture and a support vector machine.
+"""The default image models on seven real scenes, beside k-means and two classifiers.
 
-Run ``python benchmarks/scenes.py``. Each figure is the adjusted Rand index (ARI) against the scene's ground
-reference, on its labelled pixels that are not marked. Times are CPU seconds to fit and label one scene.
+Run ``python benchmarks/scenes.py``. Figures are means over the draws of marks, or over seeds, on the pixels
+that a scene's ground reference labels and that are not marked. Times are CPU seconds to fit and label.
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from joblib import Memory
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA
-from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
-from sklearn.pipeline import make_pipeline
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.metrics import adjusted_rand_score, roc_auc_score
+from sklearn.model_selection import KFold
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from mixmod import MixmodWarning
-from mixmod.images import default_mixture
+from mixmod.images import Maps, default_mixture
+from mixmod.images._edges import smoothed_by_edges, ties
+from mixmod.images._layers import as_layers
+from mixmod.images._training import guide_of
 from mixmod.io import open_raster
 
 SCENES = {
-    "Salinas-A": "scenes/salinas_a.mat",
-    "Jasper Ridge": "scenes/jasper_ridge.npy",
-    "Indian Pines": "scenes/indian_pines.npy",
-    "Landsat 5": "rasters/landsat5",
+    "Salinas-A": "salinas_a.mat",
+    "Jasper": "jasper_ridge.npy",
+    "Pines": "indian_pines.npy",
+    "Salinas": "salinas_pca3.npy",
+    "Amazon": "amazon.npy",
+    "Slovenia": "slovenia.npy",
+    "Potsdam": "potsdam.npy",
 }
-PIXELS_PER_PATCH = 280  # Of a class's truth, which marks about as much as the supplied marks do.
+MARKED_SHARE = 0.1
+PARTS = ("marks", "half", "none", "novelty")
 
 
-class Scene(NamedTuple):
-    name: str
+class Task(NamedTuple):
+    """An image and its marks to learn from, and an image to map, with its own marks and its reference."""
+
     cube: np.ndarray
+    marks: np.ndarray
+    target: np.ndarray
+    target_marks: np.ndarray
     truth: np.ndarray
-    marks: np.ndarray | None
-
-    @property
-    def pixels(self) -> np.ndarray:
-        return self.cube.reshape(-1, self.cube.shape[2])
-
-    @property
-    def n_classes(self) -> int:
-        return len(np.unique(self.truth[self.truth > 0]))
+    seed: int
 
 
-Method = Callable[[Scene, int], np.ndarray]
+class Result(NamedTuple):
+    labels: np.ndarray
+    confidence: np.ndarray | None
+    seconds: float
 
 
-def read_scenes(data: Path, n_bands: int | None) -> Iterator[Scene]:
-    for name, relative in SCENES.items():
-        path = data / relative
-        cube = open_raster(path).read()
+def read_scenes(folder: Path, n_bands: int | None) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    for name, file in SCENES.items():
+        cube, truth = open_raster(folder / file).read(), np.load(folder / f"{Path(file).stem}_truth.npy")
         if n_bands is not None and n_bands < cube.shape[2]:
             cube = np.dstack([group.mean(axis=2) for group in np.array_split(cube, n_bands, axis=2)])
             cube = np.round(255 * cube / cube.max())
-        truth, marks = (path.with_name(f"{path.stem}_{layer}.npy") for layer in ("truth", "marks"))
-        yield Scene(name, cube, np.load(truth), np.load(marks) if marks.exists() else None)
+        yield name, cube, renumbered(truth, truth)
 
 
-def redrawn(scene: Scene, seed: int) -> Scene:
-    """The scene with new marks: 5 × 5 patches at random in each class, clipped to it."""
-    rng, marks = np.random.default_rng(seed), np.zeros(scene.truth.shape, dtype=int)
-    for number, value in enumerate(np.unique(scene.truth[scene.truth > 0]), 1):
-        places = np.argwhere(scene.truth == value)
-        for row, column in rng.choice(places, max(1, round(len(places) / PIXELS_PER_PATCH)), replace=False):
+def renumbered(layer: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """The classes that ``by`` has, numbered from 1, and 0 for the rest."""
+    numbers = np.union1d(by, [0])
+    return np.where(np.isin(layer, numbers), np.searchsorted(numbers, layer), 0)
+
+
+def drawn_marks(truth: np.ndarray, seed: int) -> np.ndarray:
+    """Patches of 5 × 5 at random, each clipped to its class, until a tenth of each class is marked."""
+    rng, marks = np.random.default_rng(100 + seed), np.zeros(truth.shape, dtype=int)
+    for number in np.unique(truth[truth > 0]):
+        places, count = rng.permutation(np.argwhere(truth == number)), 0
+        for row, column in places:
             patch = np.s_[max(row - 2, 0) : row + 3, max(column - 2, 0) : column + 3]
-            marks[patch][scene.truth[patch] == value] = number
-    return scene._replace(marks=marks)
+            new = (truth[patch] == number) & (marks[patch] == 0)
+            marks[patch][new], count = number, count + new.sum()
+            if count >= MARKED_SHARE * len(places):
+                break
+    return marks
 
 
-def default(scene: Scene, seed: int, smooth: bool = False, auto: bool = False) -> np.ndarray:
-    count = "auto" if auto else scene.n_classes
-    model = default_mixture(scene.cube, count, marks=scene.marks, smooth=smooth, random_state=seed)
-    windows = []
-    model.fit(scene.cube, marks=scene.marks, on_window=lambda _, maps: windows.append(maps.labels))
-    return np.concatenate(windows)
+def halves(cube: np.ndarray, truth: np.ndarray, seed: int) -> Task:
+    """Marks in one half, and the other half as a new image. The cut is the one that most classes cross."""
+    rows, columns = truth.shape
+    cuts = [np.s_[: rows // 2], np.s_[rows // 2 :]], [np.s_[:, : columns // 2], np.s_[:, columns // 2 :]]
+    first, second = max(cuts, key=lambda cut: len(np.intersect1d(truth[cut[0]], truth[cut[1]])))
+    marks = drawn_marks(renumbered(truth[first], truth[first]), seed)
+    reference = renumbered(truth[second], truth[first])  # A class with no marks is not scored.
+    return Task(cube[first], marks, cube[second], 0 * reference, reference, seed)
 
 
-def kmeans(scene: Scene, seed: int) -> np.ndarray:
-    return KMeans(scene.n_classes, n_init=10, random_state=seed).fit_predict(scene.pixels)
+def of_probabilities(probabilities: np.ndarray, seconds: float) -> Result:
+    return Result(probabilities.argmax(axis=2), probabilities.max(axis=2), seconds)
 
 
-def gaussian_mixture(scene: Scene, seed: int) -> np.ndarray:
-    components = PCA(min(10, scene.cube.shape[2]), random_state=seed).fit_transform(scene.pixels)
-    return GaussianMixture(scene.n_classes, random_state=seed).fit_predict(components)
+def fitted(
+    cube: np.ndarray, marks: np.ndarray, count: int | None, smooth: bool, seed: int
+) -> tuple[Any, Maps]:
+    """The default model, and the maps that it makes as it is fitted."""
+    model, windows = default_mixture(cube, count, marks=marks, smooth=smooth, random_state=seed), list[Maps]()
+    model.fit(cube, marks=marks, on_window=lambda _, maps: windows.append(maps))
+    layers = ("labels", "probabilities", "uncertainty", "novelty")
+    return model, Maps(0, *(np.concatenate([getattr(maps, name) for maps in windows]) for name in layers))
 
 
-def support_vectors(scene: Scene, seed: int) -> np.ndarray:
-    marks = np.ravel(scene.marks)
-    machine = make_pipeline(StandardScaler(), SVC(C=100)).fit(scene.pixels[marks > 0], marks[marks > 0])
-    return machine.predict(scene.pixels) - 1
+def mixmod(task: Task) -> dict[str, Result]:
+    count, start = None if task.marks.any() else int(task.truth.max()), time.process_time()
+    model, maps = fitted(task.cube, task.marks, count, True, task.seed)
+    maps = maps if task.target is task.cube else model.maps(task.target)
+    results = {"mixmod, smoothed": of_probabilities(maps.probabilities, time.process_time() - start)}
+    if count is None:  # With marks, the fit is the same without smoothing.
+        maps = model.set_params(smooth=False).maps(task.target, marks=task.target_marks)
+        return results | {"mixmod": of_probabilities(maps.probabilities, np.nan)}
+    start, maps = time.process_time(), fitted(task.cube, task.marks, count, False, task.seed)[1]
+    return results | {"mixmod": of_probabilities(maps.probabilities, time.process_time() - start)}
 
 
-UNMARKED: dict[str, Method] = {
-    "mixmod": default,
-    "mixmod, K not given": partial(default, auto=True),
-    "k-means": kmeans,
-    "PCA + GaussianMixture": gaussian_mixture,
-}
-MARKED: dict[str, Method] = {
-    "mixmod, smoothed": partial(default, smooth=True),
-    "mixmod": default,
-    "support vector machine": support_vectors,
-}
+def peer(name: str, task: Task) -> tuple[np.ndarray, np.ndarray, float]:
+    """A peer's labels and probabilities for the target, and the time that the labels took."""
+    pixels, new = (cube.reshape(-1, cube.shape[2]) for cube in (task.cube, task.target))
+    is_marked, start = task.marks.ravel() > 0, time.process_time()
+    classes = task.marks.ravel()[is_marked] - 1
+    if name == "k-means":
+        labels = KMeans(task.truth.max(), n_init=10, random_state=task.seed).fit_predict(pixels)
+        seconds, probabilities = time.process_time() - start, np.eye(task.truth.max())[labels]
+        probabilities = 0.9 * probabilities + 0.1 / task.truth.max()  # Certainty could not be smoothed.
+    elif name == "random forest":
+        forest = RandomForestClassifier(200, random_state=task.seed).fit(pixels[is_marked], classes)
+        probabilities = forest.predict_proba(new)
+        labels, seconds = probabilities.argmax(axis=1), time.process_time() - start
+    else:
+        scaler = StandardScaler().fit(pixels)
+        rows, new = scaler.transform(pixels[is_marked]), scaler.transform(new)
+        labels = SVC(C=100).fit(rows, classes).predict(new)
+        seconds, folds = time.process_time() - start, KFold(3, shuffle=True, random_state=0)
+        calibrated = CalibratedClassifierCV(SVC(C=100), cv=folds, ensemble=False).fit(rows, classes)
+        probabilities = calibrated.predict_proba(new)
+    return labels.reshape(task.truth.shape), probabilities.reshape(*task.truth.shape, -1), seconds
 
 
-def compare(title: str, methods: dict[str, Method], runs: list[tuple[Scene, int]], out: Path | None) -> None:
-    """Print each method's mean ARI on each scene, its range over the seeds, and its mean time."""
-    records, maps = [], {}
-    for scene, seed in runs:
-        scored = (scene.truth > 0) & (True if scene.marks is None else scene.marks == 0)
-        for name, method in methods.items():
-            start = time.process_time()
-            labels = method(scene, seed).reshape(scene.truth.shape)
-            seconds = time.process_time() - start
-            records.append(
-                (name, scene.name, adjusted_rand_score(scene.truth[scored], labels[scored]), seconds)
-            )
-            maps.setdefault(scene.name, {"reference": scene.truth.astype(int) - 1}).setdefault(name, labels)
-    results = pd.DataFrame(records, columns=["method", "scene", "ari", "seconds"])
-    scores = results.groupby(["method", "scene"], sort=False)["ari"]
-    table = scores.agg(lambda ari: f"{ari.mean():.3f} ({ari.min():.2f}–{ari.max():.2f})").unstack(sort=False)
-    table["mean of first 3"] = scores.mean().unstack(sort=False).iloc[:, :3].mean(axis=1).round(3)
-    table["seconds"] = results.groupby("method")["seconds"].mean().round(1)
-    print(f"\n{title}\n{table.rename_axis(index=None, columns=None).to_string()}", flush=True)
-    if out is not None:
-        draw(maps, out / f"{title.lower().replace(' ', '_')}.png")
+def with_peer(name: str, task: Task, run: Callable[..., Any]) -> dict[str, Result]:
+    """A peer as it is, and with mixmod's smoothing."""
+    labels, probabilities, seconds = run(name, task)
+    start, spectra = time.process_time(), task.target.reshape(task.truth.size, -1)
+    guide = guide_of(as_layers(task.cube)[0]).transform(spectra).reshape(*task.truth.shape, -1)
+    window = (probabilities, task.target_marks - 1, ties(guide, None))
+    smoothed = np.concatenate(list(smoothed_by_edges([window], 1.0)))
+    return {
+        f"{name}, smoothed": of_probabilities(smoothed, seconds + time.process_time() - start),
+        name: Result(labels, probabilities.max(axis=2), seconds),
+    }
+
+
+def scores(result: Result, task: Task) -> dict[str, float]:
+    scored = (task.truth > 0) & (task.target_marks == 0)
+    truth, labels = task.truth[scored] - 1, result.labels[scored]
+    found = {"adjusted Rand index": adjusted_rand_score(truth, labels)}
+    if task.marks.any() and result.confidence is not None:
+        confidence = result.confidence[scored]
+        gaps = np.bincount((10 * confidence).astype(int).clip(max=9), confidence - (labels == truth))
+        found["calibration error"] = np.abs(gaps).sum() / len(truth)
+    return found | ({"seconds": result.seconds} if task.target is task.cube else {})
+
+
+def novelty_areas(cube: np.ndarray, truth: np.ndarray, n_draws: int) -> Iterator[dict[str, float]]:
+    """For each class in turn, the area under the ROC curve for telling it from the marked classes."""
+    for number in range(1, truth.max() + 1):
+        marks = drawn_marks(truth, number % n_draws)
+        marks[marks == number] = 0
+        maps, scored = fitted(cube, marks, None, False, 0)[1], (truth > 0) & (marks == 0)
+        layers = {"novelty": maps.novelty, "uncertainty": maps.uncertainty}
+        yield {name: roc_auc_score(truth[scored] == number, layer[scored]) for name, layer in layers.items()}
+
+
+def show(title: str, records: list[tuple[str, str, str, float]]) -> None:
+    results = pd.DataFrame(records, columns=["measure", "method", "scene", "value"]).dropna()
+    for measure, own in results.groupby("measure", sort=False):
+        table = own.pivot_table("value", "method", "scene", sort=False).rename_axis(index=None, columns=None)
+        table["mean"] = table.mean(axis=1)
+        print(f"\n{title}: {measure}\n{table.round(1 if measure == 'seconds' else 3)}", flush=True)
 
 
 def draw(maps: dict[str, dict[str, np.ndarray]], path: Path) -> None:
@@ -143,33 +198,63 @@ def draw(maps: dict[str, dict[str, np.ndarray]], path: Path) -> None:
     figure = Figure((3 * n_columns, 3 * len(maps)), layout="constrained")
     for row, (scene, own) in zip(figure.subplots(len(maps), n_columns), maps.items(), strict=True):
         for ax, (name, labels) in zip(row, own.items(), strict=True):
-            labels = np.unique(np.append(labels, -1), return_inverse=True)[1][:-1].reshape(labels.shape)
-            ax.imshow(
-                np.vstack([[1, 1, 1], colours(int(labels.max()))[:, :3]])[labels], interpolation="nearest"
-            )
+            palette = np.vstack([[1, 1, 1], colours(int(labels.max()) + 1)[:, :3]])
+            ax.imshow(palette[labels + 1], interpolation="nearest")
             ax.set(title=f"{scene}\n{name}", xticks=[], yticks=[])
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
 
 
+def compare(
+    part: str, scenes: list[tuple[str, np.ndarray, np.ndarray]], arguments: argparse.Namespace
+) -> None:
+    peers = ["k-means"] if part == "none" else ["support vector machine", "random forest"]
+    run, records, maps = Memory(arguments.cache, verbose=0).cache(peer), [], {}
+    for scene, cube, truth in scenes:
+        for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
+            marks = drawn_marks(truth, seed) * (part == "marks")
+            task = (
+                halves(cube, truth, seed) if part == "half" else Task(cube, marks, cube, marks, truth, seed)
+            )
+            results = mixmod(task)
+            for name in peers:
+                results |= with_peer(name, task, run)
+            for method, result in results.items():
+                records += [
+                    (measure, method, scene, value) for measure, value in scores(result, task).items()
+                ]
+                maps.setdefault(scene, {"reference": task.truth - 1}).setdefault(method, result.labels)
+    show({"marks": "With marks", "half": "Marks in the other half", "none": "Without marks"}[part], records)
+    if arguments.out is not None:
+        draw(maps, arguments.out / f"{part}.png")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
-    parser.add_argument("--seeds", type=int, default=3, help="runs of each method, and draws of marks")
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--seeds", type=int, default=3, help="draws of marks, and runs without them")
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--bands", type=int, help="first average the bands into this many, of 8 bits")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps the peers' results between runs")
     parser.add_argument("--out", type=Path, help="a folder for pictures of the first run's maps")
     arguments = parser.parse_args()
-    if not arguments.data.is_dir():
-        parser.error(f"there is no folder {arguments.data}; give the real data with --data")
+    if not (arguments.data / "scenes").is_dir():
+        parser.error(f"there is no folder {arguments.data / 'scenes'}; give the real data with --data")
     warnings.simplefilter("ignore", MixmodWarning)
-    scenes = read_scenes(arguments.data, arguments.bands)
-    runs = [(scene, seed) for scene in scenes for seed in range(arguments.seeds)]
-    supplied = [(scene, seed) for scene, seed in runs if scene.marks is not None]
-    compare("Supplied marks", MARKED, supplied, arguments.out)
-    compare(
-        "Redrawn marks", MARKED, [(redrawn(scene, 100 + seed), seed) for scene, seed in runs], arguments.out
-    )
-    compare("No marks", UNMARKED, [(scene._replace(marks=None), seed) for scene, seed in runs], arguments.out)
+    pd.set_option("display.width", 120, "display.max_columns", None)
+    scenes = list(read_scenes(arguments.data / "scenes", arguments.bands))
+    for part in arguments.parts:
+        if part != "novelty":
+            compare(part, scenes, arguments)
+            continue
+        records = [
+            ("area under the ROC curve", method, scene, area)
+            for scene, cube, truth in scenes
+            for areas in novelty_areas(cube, truth, arguments.seeds)
+            for method, area in areas.items()
+        ]
+        show("One class left unmarked", records)
 
 
 if __name__ == "__main__":
