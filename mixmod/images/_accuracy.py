@@ -126,6 +126,12 @@ class Accuracy(Persistent):
         )
 
     @property
+    def clusters(self) -> np.ndarray:
+        """For each of `classes`, the cluster that stands for it, or -1."""
+        columns = self._matches()[1]
+        return np.append(columns, np.full(len(self.numbers_) - len(columns), -1))
+
+    @property
     def overall(self) -> float:
         """The share of the scored pixels that are right."""
         return float(_ratio(self.counts_[self._matches()].sum(), self.n_pixels))

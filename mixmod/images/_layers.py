@@ -45,7 +45,7 @@ def as_layers(images: Any, masks: Any = None, marks: Any = None, weights: Any = 
         for position, image in enumerate(images if several else [images])
     ]
     given = {"masks": masks, "marks": marks, "sample_weight": weights}
-    layers = [_per_image(what, each, len(rasters)) for what, each in given.items()]
+    layers = [per_image(what, each, len(rasters)) for what, each in given.items()]
     readers = (as_mask, as_marks, _as_weights)
     return [
         Layers(
@@ -76,7 +76,7 @@ def table_as_layers(X: Any, mask: Any, marks: Any, weights: Any) -> list[Layers]
     )
 
 
-def _per_image(what: str, given: Any, count: int) -> list[Any]:
+def per_image(what: str, given: Any, count: int) -> list[Any]:
     if given is None:
         return [None] * count
     is_list = isinstance(given, list | tuple) and not any(np.ndim(each) == 1 for each in given)
