@@ -1,7 +1,6 @@
 """What SVI and NUTS share: priors, the start from EM, and the way from draws to a fit."""
 
 import math
-import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -14,9 +13,11 @@ from torch.distributions import Bernoulli, Distribution
 
 from mixmod._core.contract.component import Ability, Finding
 from mixmod._core.contract.model import Model
+from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.engine.algorithm import Algorithm, Result, State
 from mixmod._core.engine.draws import Aligner, Draws, average, stack
 from mixmod._core.engine.problem import Problem
+from mixmod._core.pyro_lock import PYRO_LOCK
 from mixmod.inference._bayes.laplace import Density, Laplace, laplace
 from mixmod.inference._bayes.log_posterior import LogPosterior
 from mixmod.inference._bayes.sites import Sites
@@ -24,7 +25,6 @@ from mixmod.inference.em import EM
 
 MAX_POSTERIOR_PARAMETERS = 5_000
 _ROWS_PER_CLUSTER = 4000  # A curvature measured on these gives deviations to about 2%.
-_PYRO_STACK = threading.RLock()  # Pyro keeps its handlers in one list for all threads.
 
 
 class Target(NamedTuple):
@@ -50,6 +50,7 @@ class Bayesian(Algorithm):
     needs: tuple[Ability, ...] = ("soft", "prior")
     priors: Mapping[str, Distribution] | None
 
+    @in_plain_modes
     def default_priors(self, problem: Problem) -> dict[str, Distribution]:
         """The default prior of each site, by the names that ``priors`` takes. This runs EM.
 
@@ -59,24 +60,28 @@ class Bayesian(Algorithm):
         Algorithm.check(self, problem)
         return Sites(problem, _em_fit(problem), None).priors
 
+    @in_plain_modes
     def check(self, problem: Problem) -> None:
         super().check(problem)
         if not isinstance(self.priors, Mapping | None):
             raise TypeError(f"priors must be a dict from site names to distributions, not {self.priors!r}")
-        for name, prior in (self.priors or {}).items():
-            if not isinstance(prior, Distribution):
-                raise TypeError(
-                    f"the prior of {name!r} must be a PyTorch or Pyro distribution, not {prior!r}"
-                )
+        if self.priors and problem.knowledge is not None and problem.knowledge.priors is not None:
+            raise ValueError(
+                f"both the mixture and {type(self).__name__} have priors; give them to the mixture alone"
+            )
         # Any model has the right shapes, so mistakes are found before EM has run.
         model = problem.start_from(np.arange(len(problem.sample_batch())) % problem.n_components)
-        if (count := problem.component.n_parameters(model.parameters)) > MAX_POSTERIOR_PARAMETERS:
+        count = problem.component.n_parameters(model.parameters)
+        if (
+            count := count + sum(value.numel() for value in model.mixing.values())
+        ) > MAX_POSTERIOR_PARAMETERS:
             raise ValueError(
                 f"{count:,} parameters are too many for {type(self).__name__}, which tracks every pair "
                 f"(the limit is {MAX_POSTERIOR_PARAMETERS:,}); use a smaller structure, SEM or bootstrap"
             )
         Sites(problem, model, self.priors)
 
+    @in_plain_modes
     def solve(self, problem: Problem) -> Result:
         """EM from the problem's starts, then the posterior around the best of them."""
         return self.run(problem, _em_fit(problem))
@@ -124,7 +129,7 @@ def standard_normal(rng: np.random.Generator, like: Tensor, *batch: int) -> Tens
 @contextmanager
 def private_pyro(rng: np.random.Generator) -> Iterator[None]:
     """Pyro draws from ``rng`` in place of the global generator, unseen by any handlers of the caller's."""
-    with _PYRO_STACK, torch.enable_grad(), _drawing_from()(rng):
+    with PYRO_LOCK, torch.enable_grad(), _drawing_from()(rng):
         yield
 
 

@@ -38,7 +38,11 @@ class LogPosterior:
         likelihood, slopes = self.problem.gradient(detached)
         # The chain rule: a sum whose slopes in the values are the likelihood's.
         with torch.enable_grad():
-            tangent = log_prior + self.factor * sum((values[name] * slopes[name]).sum() for name in slopes)
+            tangent = log_prior + self.factor * sum(
+                # A parameter that a cluster's kind lacks is NaN, and so may its slope be.
+                (values[name] * slope.where(~values[name].isnan(), 0.0)).sum()
+                for name, slope in slopes.items()
+            )
         (gradient,) = torch.autograd.grad(tangent, free)
         value = float(log_prior.detach()) + self.factor * likelihood
         if not math.isfinite(value + float(gradient.sum())):
@@ -74,7 +78,20 @@ class LogPosterior:
         )
 
     def on_minibatch(self, size: int) -> "LogPosterior":
-        """An unbiased estimate from ``size`` units drawn at random."""
-        n_units = self.problem.n_units
-        units = np.sort(self.problem.rng.choice(n_units, size, replace=False))
-        return LogPosterior(self.problem.take(units), self.sites, self.factor * n_units / size)
+        """An unbiased estimate from about ``size`` units drawn at random.
+
+        Half of the chance goes by weight, so that heavy rows are seldom missed, and half evenly, so that
+        the light rows that stand for a small cluster are not.
+        """
+        problem, weights = self.problem, self.problem.unit_weights
+        if weights is None or problem.has_groups:
+            units = np.sort(problem.rng.choice(problem.n_units, size, replace=False))
+            return LogPosterior(problem.take(units), self.sites, self.factor * problem.n_units / size)
+        chances = (size / 2 * (weights / weights.sum() + (weights > 0) / np.count_nonzero(weights))).clip(
+            max=1
+        )
+        units = np.flatnonzero(problem.rng.random(len(weights)) < chances)
+        units = units if len(units) else weights.argmax(keepdims=True)
+        return LogPosterior(
+            problem.take(units).reweighted(weights[units] / chances[units]), self.sites, self.factor
+        )

@@ -33,11 +33,19 @@ _STOPS = {
 }
 
 
-def of_mixture(mixture: Any, profile: ClusterProfile, cluster_names: Sequence[Any] | None) -> Summary:
-    algorithm = type(mixture.inference_).__name__
-    title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, fitted by {algorithm}"
+def of_mixture(
+    mixture: Any,
+    profile: ClusterProfile,
+    cluster_names: Sequence[Any] | None,
+    known: Sequence[tuple[str, str]] = (),
+) -> Summary:
+    """``known`` are the lines on priors and fixed values."""
+    is_given = mixture.inference_ is None
+    origin = "with given parameters" if is_given else f"fitted by {type(mixture.inference_).__name__}"
+    title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, {origin}"
+    facts = _given_facts(mixture) if is_given else _facts(mixture)
     grids = {"Clusters": cluster_grid(profile, cluster_names)}
-    return Summary(title, _facts(mixture), _blocks(mixture), grids, mixture.warnings_)
+    return Summary(title, [facts[0], *known, *facts[1:]], _blocks(mixture), grids, mixture.warnings_)
 
 
 def of_search(search: Any, winner: Summary) -> Summary:
@@ -82,6 +90,16 @@ def of_consensus(fit: Any, profile: ClusterProfile, cluster_names: Sequence[Any]
 def one_line(estimator: Any) -> str:
     """An estimator as it would be typed."""
     return " ".join(repr(estimator).split())
+
+
+def _given_facts(mixture: Any) -> list[tuple[str, str]]:
+    columns = mixture.component_.columns
+    given = "" if columns.covariates is None else f"; conditional on {_names(columns.covariates.names)}"
+    return [
+        ("data", f"none fitted; {counted(len(columns), 'column')}{given}"),
+        *[("weights", mixture.mixing_.describe())] * (mixture.mixing is not None),
+        ("parameters", f"{mixture.n_parameters_:,}"),
+    ]
 
 
 def _facts(mixture: Any) -> list[tuple[str, str]]:

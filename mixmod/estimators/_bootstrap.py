@@ -68,6 +68,8 @@ def bootstrap(
         innermost(mixture),
         Given(sample_weight, labels, constraints, groups, n_observations),
     )
+    if original.inference_ is None:
+        raise ValueError("the parameters of this mixture were given or edited, not estimated; fit it first")
     check_room(fit.model, check_integer("n_draws", n_draws, 2), "lower n_draws")
     table = as_table(X)
     given.warn_unless_counts(table.n_rows, "the bootstrap")
@@ -78,13 +80,21 @@ def bootstrap(
     seeds = rng.integers(2**63, size=n_draws).tolist()
     batches = [seeds[first : first + _REFITS_PER_TASK] for first in range(0, n_draws, _REFITS_PER_TASK)]
     settings = clone(original).set_params(n_components=original.n_components_, init="auto", random_state=0)
-    task = partial(_refit, settings, _climber(original), fit.model, given)
+    task = partial(
+        _refit,
+        settings,
+        _climber(original),
+        fit.in_fitted_order(fit.model),
+        fit.with_fitted_labels(given, table.n_rows),
+    )
     replicates: list[Model | None] = []
     held: list[Held] = []
     for outcome in spread(task, table, batches, n_jobs=n_jobs, progress=original.progress, noun="batch"):
         replicates += outcome.value
         held += outcome.warnings
     replay(held)
+    if fit.order is not None:  # Fixed values and priors are for the clusters' first numbers.
+        replicates = [each and fit.specification.select(each, fit.order) for each in replicates]
     draws, findings = collect(replicates)
     if draws is None:
         raise ValueError(findings[0].message)

@@ -1,5 +1,6 @@
 """Running a fit: choose the algorithm, watch it, and write its result on the mixture."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,6 @@ from mixmod._core.contract.component import Finding
 from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Statistics, scale
 from mixmod._core.convergence import ConvergenceWarning
-from mixmod._core.data.inputs import cluster_numbers
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import Table
 from mixmod._core.data.threads import threads_for
@@ -26,7 +26,7 @@ from mixmod._core.errors import Advice, Option, warn
 from mixmod._core.persistent import same_settings, snapshot
 from mixmod._core.progress import Progress
 from mixmod._storage.checkpoint import checkpointer, read_checkpoint
-from mixmod.estimators._preparation import Prepared, prepare, prepare_next
+from mixmod.estimators._preparation import Prepared, prepare, prepare_next, starting_at
 from mixmod.estimators._renumbering import renumber
 from mixmod.estimators._rows import Given
 from mixmod.estimators._state import MixtureState, adopt, fit_of
@@ -51,6 +51,8 @@ def fit(
     algorithm = _algorithm(mixture, problem)
     if isinstance(algorithm, Splitting | SEM | SemiSEM | SVI | NUTS):
         given.warn_unless_counts(table.n_rows, type(algorithm).__name__)
+    elif mixture.priors is not None:
+        given.warn_unless_counts(table.n_rows, "a fit with priors")
     return _solve(mixture, algorithm, prepared._replace(problem=problem), table, given)
 
 
@@ -65,27 +67,21 @@ def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
         )
     if not mixture.__sklearn_is_fitted__():
         prepared = prepare(mixture, table, given)
-        online.check(prepared.problem)
+        _check_stream(online, prepared.problem)
         _solve(mixture, EM(), prepared, table, given)
         return
     earlier = fit_of(mixture)
-    if earlier.stream is None:
+    if earlier.stream is None and np.isnan(mixture.log_likelihood_) and mixture.inference_ is not None:
         raise ValueError("this fit was stopped before its end, so it has no statistics to add to; call fit")
     # Work in the order that the statistics have, and return to the user's at the end.
-    sums = dict(earlier.stream)
-    order = sums.pop("order", None)
-    model = (
-        earlier.model
-        if order is None
-        else earlier.specification.select(earlier.model, np.argsort(order).tolist())
-    )
-    if order is not None and given.labels is not None:
-        labels = cluster_numbers("labels", given.labels, table.n_rows, len(model))
-        given = replace(given, labels=np.append(order, -1)[labels])
+    model, order = earlier.in_fitted_order(earlier.model), earlier.order
+    given = earlier.with_fitted_labels(given, table.n_rows)
     problem = (prepared := prepare_next(mixture, table, given)).problem
-    online.check(problem)
-    running = Expectation(model, np.nan, component=problem.component, **sums)
-    running = blend(running, problem.expect(model), online.decay)
+    _check_stream(online, problem)
+    running = problem.expect(model)
+    if earlier.stream is not None:  # Given or edited values stand for no rows, and are only a start.
+        before = Expectation(model, np.nan, component=problem.component, **earlier.stream)
+        running = blend(before, running, online.decay)
     last = problem.expect(problem.maximise(running))
     # One batch may well lack a cluster, so only the running statistics can tell of trouble.
     in_rows = scale(
@@ -100,6 +96,14 @@ def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
         warn(message)
 
 
+def _check_stream(online: OnlineEM, problem: Problem) -> None:
+    online.check(problem)
+    if problem.knowledge is not None and not problem.knowledge.is_additive:
+        raise ValueError(
+            f"with fixed values or priors, {problem.mixing!r} is fitted to all rows at once; use fit"
+        )
+
+
 def _solve(
     mixture: MixtureState, algorithm: Algorithm, prepared: Prepared, table: Table, given: Given
 ) -> Result:
@@ -107,7 +111,7 @@ def _solve(
     earlier = _earlier_fit(mixture, prepared)
 
     def keep(target: MixtureState, model: Model, history: list[float]) -> MixtureState:
-        adopt(target, problem.specification, encoding, model)
+        adopt(target, problem.specification, encoding, model, problem.knowledge)
         _record(target, algorithm, problem, history, False, [Finding("the fit was stopped before its end")])
         return target
 
@@ -117,7 +121,9 @@ def _solve(
     with Progress(mixture.progress) as monitor.progress, threads_for(work):
         try:
             result = (
-                algorithm.solve(problem) if earlier is None else _resume(algorithm, problem, earlier.model_)
+                algorithm.solve(problem)
+                if earlier is None
+                else _resume(algorithm, problem, _resumed(earlier, problem))
             )
             result = in_order_of_marks(problem, rows, without_empty_clusters(problem, result))
         except KeyboardInterrupt:
@@ -126,12 +132,15 @@ def _solve(
                 if mixture.checkpoint is not None:
                     mixture.save(mixture.checkpoint)
             raise
-    result.findings += dict.fromkeys(monitor.findings)
+    result.findings += [*dict.fromkeys(monitor.findings), *_unidentified(prepared, result.state.model)]
     _finish(mixture, algorithm, prepared, result, result.state.expectation, table, given)
+    kinds = problem.component.kinds(result.state.model.parameters)
+    if kinds != sorted(kinds) and not (problem.named_clusters or problem.has_constraints or earlier):
+        renumber(mixture, np.argsort(kinds, kind="stable").tolist())  # Splitting puts new clusters last.
     if mixture.checkpoint is not None:
         mixture.save(mixture.checkpoint)
-    for finding in result.findings:
-        warn(finding.message)
+    for message in mixture.warnings_:
+        warn(message)
     if not (result.converged or result.halted) and getattr(algorithm, "tol", 0) > 0:
         message = Advice(
             f"{type(algorithm).__name__} did not converge in {mixture.n_iter_} iterations; raise ",
@@ -142,9 +151,32 @@ def _solve(
     return result
 
 
+def _unidentified(prepared: Prepared, model: Model) -> list[Finding]:
+    """Categorical columns can tell apart no more parameters than their table has free cells."""
+    problem, columns = prepared.problem, prepared.problem.component.columns
+    is_told_more = problem.has_groups or problem.has_constraints or problem.named_clusters
+    if None in columns.levels or columns.covariates is not None or is_told_more:
+        return []
+    cells, count = (
+        math.prod(len(own or ()) for own in columns.levels) - 1,
+        problem.specification.n_parameters(model),
+    )
+    message = (
+        f"the model has {count:,} parameters, but the table of its columns has only {cells:,} free cells, so "
+        "other values fit as well and the classes are not identified; use fewer clusters or more columns"
+    )
+    return [Finding(message)] if count > cells else []
+
+
+def _resumed(earlier: MixtureState, problem: Problem) -> Model:
+    """The earlier values. Fixed values and priors are for the clusters' first numbers."""
+    fit = fit_of(earlier)
+    return fit.in_fitted_order(fit.model) if problem.held_clusters else fit.model
+
+
 def _resume(algorithm: Algorithm, problem: Problem, model: Model) -> Result:
     """Continue from an earlier fit, unless the data have moved so far that a cluster gets no rows."""
-    warm = problem.starting_at(model)
+    warm = starting_at(problem, model)
     try:
         if not problem.empty_clusters(
             warm.expect(warm.starts()[0], "hard" if problem.component.lacks("soft") else "soft")
@@ -181,10 +213,14 @@ def _earlier_fit(mixture: MixtureState, prepared: Prepared) -> MixtureState | No
         source, remedy = f"the checkpoint {path}", "delete it or name another file"
     else:
         return None
-    if not isinstance(earlier, MixtureState) or not same_settings(earlier.component_, problem.component):
+    plain = problem.specification if problem.knowledge is None else problem.knowledge.plain
+    if not isinstance(earlier, MixtureState) or not same_settings(earlier.component_, plain.component):
         raise ValueError(f"{source} is of another component; {remedy}")
-    if (earlier.model_.mixing or mixture.mixing) and not same_settings(earlier.mixing_, problem.mixing):
+    if (earlier.model_.mixing or mixture.mixing) and not same_settings(earlier.mixing_, plain.mixing):
         raise ValueError(f"{source} has another mixing; {remedy}")
+    for name in ("priors", "fixed"):
+        if not same_settings(getattr(earlier, name), getattr(mixture, name)):
+            raise ValueError(f"{source} has other {name}=; {remedy}")
     fitted = fit_of(earlier).encoding
     if (fitted.names, fitted.levels) != (encoding.names, encoding.levels):
         raise ValueError(f"{source} has other columns or levels; {remedy}")
@@ -226,8 +262,9 @@ def _finish(
     if len(problem.mixing.given):
         model = replace(model, weights=_mean_weights(prepared, model))
     is_additive = problem.component.lacks("additive") is None and sums.component is problem.component
+    is_additive &= problem.knowledge is None or problem.knowledge.is_additive
     stream = {"counts": sums.counts, "statistics": sums.statistics, "mixing": sums.mixing}
-    adopt(mixture, specification, encoding, model, stream if is_additive else None)
+    adopt(mixture, specification, encoding, model, problem.knowledge, stream if is_additive else None)
     _record(mixture, algorithm, problem, result.history, result.converged, result.findings)
     if data.facts.labels is not None or problem.has_constraints:
         totals = fit_of(mixture).totals(table, given)

@@ -1,7 +1,7 @@
 """The container: one estimator for every component and every algorithm."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -26,15 +26,18 @@ from mixmod._describe.cluster_profile import ClusterProfile
 from mixmod._describe.layout import Summary
 from mixmod._describe.summaries import of_mixture
 from mixmod.estimators import _fitting as fitting
+from mixmod.estimators._base import Estimator
 from mixmod.estimators._conditional import expected_responses, sample_given
 from mixmod.estimators._criteria import Criteria
+from mixmod.estimators._edits import Editable
 from mixmod.estimators._preparation import prepare
 from mixmod.estimators._renumbering import chosen_order, renumber
 from mixmod.estimators._rows import Given
 from mixmod.estimators._state import fit_of
+from mixmod.estimators._stating import state
 
 
-class Mixture(DensityMixin, Criteria):
+class Mixture(DensityMixin, Criteria, Editable):
     """A finite mixture: a component, a number of clusters, and an algorithm to fit them.
 
     ``X`` is an array, tensor, DataFrame, memmap or Dask collection of rows by columns, or an xarray
@@ -46,9 +49,14 @@ class Mixture(DensityMixin, Criteria):
             a categorical for each text, boolean or category column.
         n_components: the number of clusters K.
         mixing: how likely each cluster is for a row. None is constant weights.
+        priors: None for maximum likelihood, ``"conjugate"``, ``"default"``, or distributions by site that
+            replace some of the default ones. EM then finds the posterior mode, and NUTS the posterior.
+        fixed: values that are known, by the names of ``parameters_`` and ``"weights"``. Each is an array
+            with NaN where it is free, a dict of such rows by cluster, or one number for every entry.
         inference: the algorithm. None is the one that suits the component.
-        init: ``"auto"``, ``"kmeans"``, ``"random"``, ``"furthest"``, ``"interpolate"``, or the starting
-            partition as integers from 0, with -1 for rows to leave out of the start.
+        init: ``"auto"``, ``"kmeans"``, ``"random"``, ``"furthest"``, or ``"interpolate"``; a partition as
+            integers from 0, with -1 for rows to leave out of the start; a fitted mixture; or some
+            parameters, given like ``fixed``.
         n_init: how many starts get a short run. ``"auto"`` is 10, or as few as 3 for costly models.
         equal_weights: hold the mixing weights at 1/K.
         unlabelled_weight: when there are labels or constraints, a factor from 0 to 1 on the weight of
@@ -66,10 +74,11 @@ class Mixture(DensityMixin, Criteria):
     Attributes:
         n_components_: the number of clusters fitted.
         weights_: (K,) mixing weights. If they depend on covariates, their mean over the fitted rows.
-        parameters_: the component's parameters by name, each with the clusters first.
+        parameters_: the component's parameters by name, each with the clusters first. These and
+            ``weights_`` may be edited; what described the fitted rows, such as ``labels_``, is then dropped.
         labels_: (n,) the most likely cluster of each fitted row, keeping to labels and constraints.
-        log_likelihood_: the weighted total of `score_samples` over the fitted rows.
-        n_parameters_: the number of free parameters.
+        log_likelihood_: the weighted total of `score_samples` over the fitted rows, with no prior.
+        n_parameters_: the number of free parameters, which leaves out fixed ones.
         history_: the algorithm's objective after each iteration of the final run.
         n_iter_: the number of those iterations.
         converged_: whether the algorithm ended by its own rule, not at a limit.
@@ -81,7 +90,7 @@ class Mixture(DensityMixin, Criteria):
         n_groups_: the number of groups, if ``groups`` were given.
         mixing_: the mixing, bound to its covariates. Its own parameters are named ``"mixing.…"``.
         component_: the component, bound to the columns.
-        inference_: the algorithm that was used. Some add attributes of their own.
+        inference_: the algorithm that was used. Some add attributes of their own. None for given values.
 
     Example:
         >>> mixture = Mixture(Gaussian("VVV"), n_components=3, random_state=0).fit(X)
@@ -94,6 +103,8 @@ class Mixture(DensityMixin, Criteria):
         n_components: int = 1,
         *,
         mixing: Mixing | None = None,
+        priors: str | Mapping[str, Any] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         inference: Algorithm | None = None,
         init: Any = "auto",
         n_init: int | str = "auto",
@@ -110,6 +121,8 @@ class Mixture(DensityMixin, Criteria):
         self.component = component
         self.n_components = n_components
         self.mixing = mixing
+        self.priors = priors
+        self.fixed = fixed
         self.inference = inference
         self.init = init
         self.n_init = n_init
@@ -124,6 +137,47 @@ class Mixture(DensityMixin, Criteria):
         self.progress = progress
 
     score = Criteria.score  # In place of the empty one of scikit-learn's mixin.
+
+    def __sklearn_clone__(self) -> Self:
+        cloned = super().__sklearn_clone__()
+        if isinstance(self.init, Estimator):  # Its fit is the setting.
+            cloned.init = self.init
+        return cloned
+
+    @classmethod
+    @in_plain_modes
+    def from_parameters(
+        cls,
+        component: Component,
+        weights: Any,
+        parameters: Mapping[str, Any],
+        *,
+        columns: Any = None,
+        levels: Mapping[Any, Sequence[Any]] | None = None,
+        **settings: Any,
+    ) -> Self:
+        """A mixture with these values, which scores, samples, plots and saves without being fitted.
+
+        Args:
+            component: the clusters' family.
+            weights: (K,) mixing weights.
+            parameters: every parameter by its name in ``parameters_``, with the clusters first. An
+                elliptical family takes ``"covariances"`` for any structure that they obey.
+            columns: the columns' names, covariates included, or a table of typical rows. None is an
+                array's positions, or the names in a `Product`.
+            levels: for each categorical column, its levels in the order that the parameters have them.
+            **settings: other arguments of `Mixture`, such as ``mixing`` and ``random_state``.
+
+        Example:
+            >>> Mixture.from_parameters(Gaussian(), [0.3, 0.7], {"means": [0, 5], "covariances": [1, 4]})
+        """
+        if np.ndim(weights) != 1 or len(weights) == 0:
+            raise ValueError(f"weights must be a list with one number for each cluster, not {weights!r}")
+        if component is None or settings.get("fixed") is not None:
+            raise ValueError("from_parameters needs a component, and takes no fixed=, as it fits nothing")
+        mixture = cls(component, len(weights), **settings)
+        state(mixture, weights, parameters, columns, levels)
+        return mixture
 
     # Fitting
 
@@ -285,6 +339,8 @@ class Mixture(DensityMixin, Criteria):
         SEM, SemiSEM, SVI and NUTS give ``draws_``. For any other fit use `mixmod.inference.bootstrap`.
         """
         fit = fit_of(self)
+        if self.inference_ is None:
+            raise ValueError("the parameters were given or edited, so they have no intervals; fit them first")
         if not hasattr(self, "draws_"):
             raise ValueError(
                 f"{type(self.inference_).__name__} gives no draws of the parameters; use "
@@ -334,4 +390,5 @@ class Mixture(DensityMixin, Criteria):
     @in_plain_modes
     def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
         fit = fit_of(self)
-        return of_mixture(self, ClusterProfile.of_model(fit.specification, fit.model), cluster_names)
+        known = [] if fit.knowledge is None else fit.knowledge.describe(fit.order)
+        return of_mixture(self, ClusterProfile.of_model(fit.specification, fit.model), cluster_names, known)

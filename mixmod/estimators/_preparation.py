@@ -1,6 +1,7 @@
 """From a mixture's settings and the user's data to a `Problem`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +19,9 @@ from mixmod._core.data.blocks import Data, RowFacts
 from mixmod._core.data.encoding import Encoding
 from mixmod._core.data.survey import needs_float64, sample_rows, survey
 from mixmod._core.data.table import Table
+from mixmod._core.engine.given import whole_model
 from mixmod._core.engine.groups import Groups
+from mixmod._core.engine.knowledge import Knowledge, pooled_model
 from mixmod._core.engine.monitor import Monitor
 from mixmod._core.engine.observations import Observations
 from mixmod._core.engine.problem import Problem
@@ -27,8 +30,12 @@ from mixmod._core.engine.starts import METHODS, StartPlan
 from mixmod._core.errors import Advice, Option, check_integer, check_number, listing
 from mixmod._core.limits import MAX_COMPONENTS
 from mixmod._core.persistent import snapshot
+from mixmod.estimators._base import Estimator
 from mixmod.estimators._rows import Given, known_clusters
 from mixmod.estimators._state import MixtureState, bound_mixing, chosen_mixing, fit_of, layout_for
+
+# A prior gives small clusters modes of their own, so small tables get twice the usual starts.
+_FEW_CELLS, _STARTS_WITH_PRIORS = 5000, 20
 
 
 class Prepared(NamedTuple):
@@ -48,16 +55,20 @@ def prepare(mixture: MixtureState, table: Table, given: Given) -> Prepared:
     discount = check_number("unlabelled_weight", mixture.unlabelled_weight, 0, 1)
     facts, links = given.read(table, n_components, discount)
     known = known_clusters(facts, links)
-    init = _starting_point(mixture.init, table.n_rows, n_components, facts, known)
+    stated = mixture.init if isinstance(mixture.init, Mapping | Estimator) else None
+    init = _starting_point(
+        "auto" if stated is not None else mixture.init, table.n_rows, n_components, facts, known
+    )
+    whole_table = table
 
-    component, table, encoding = _choose_columns(mixture, table, given, facts)
+    component, table, encoding = choose_columns(mixture, table, given, facts)
     data = table.data(encoding, facts, layout_for(mixture, 16 * len(table.names)), report=False)
     suggested = init if isinstance(init, np.ndarray) else known
     positions, weights = sample_rows(table.n_rows, len(table.names), n_components, facts.weights, suggested)
     sample = data.take(positions := links.completed(positions) if isinstance(links, Groups) else positions)
     if sample is not data and weights is not None and not isinstance(links, Groups):
         sample = sample.with_facts(replace(sample.facts, weights=weights))
-    specification, total_weight = _bind(mixture, component, encoding, data, sample)
+    specification, total_weight = bind(mixture, component, encoding, data, sample)
 
     layout = layout_for(mixture, specification.component.row_width(n_components), encoding)
     columns = specification.component.columns
@@ -71,8 +82,70 @@ def prepare(mixture: MixtureState, table: Table, given: Given) -> Prepared:
     if isinstance(links, Groups):
         links.check(specification, data)
         total_weight = rows.total_weight
+    if is_auto and mixture.priors == "conjugate" and table.n_rows * len(columns) <= _FEW_CELLS:
+        n_init = _STARTS_WITH_PRIORS
     plan = StartPlan(init, n_init, known)
-    return _assemble(mixture, specification, n_components, total_weight, encoding, rows, plan)
+    prepared = _assemble(mixture, specification, n_components, total_weight, encoding, rows, plan)
+    if mixture.fixed is None and mixture.priors is None and stated is None:
+        return prepared
+    plain, pooled = prepared.problem, pooled_model(specification, rows.sample.whole(), n_components)
+    problem = plain
+    if mixture.fixed is not None or mixture.priors is not None:
+        problem = _knowing(
+            plain, Knowledge.read(specification, pooled, mixture.fixed, snapshot(mixture.priors))
+        )
+        _check_additive(problem.component, data)
+    if isinstance(stated, Mapping):
+        problem = starting_at(problem, _from_values(plain, pooled, stated))
+    elif stated is not None:
+        problem = starting_at(problem, _from_mixture(prepared, pooled, stated, whole_table))
+    return prepared._replace(problem=problem)
+
+
+def starting_at(problem: Problem, model: Model) -> Problem:
+    """The problem with this model as its only start, once it keeps to any fixed values."""
+    model = model.to(problem.component.columns.mean.device)
+    return problem.starting_at(model if problem.knowledge is None else problem.specification.project(model))
+
+
+def _knowing(problem: Problem, knowledge: Knowledge | None) -> Problem:
+    if knowledge is None or not (knowledge.fixed or knowledge.priors is not None):
+        return problem
+    informed = knowledge.specification
+    return replace(problem, component=informed.component, mixing=informed.mixing, knowledge=knowledge)
+
+
+def _from_values(problem: Problem, pooled: Model, values: Mapping[str, Any]) -> Model:
+    """A start with these values. The rest come from the partition under which they are likeliest."""
+    if problem.equal_weights or pooled.mixing:  # Such weights follow from the rest.
+        values = {name: value for name, value in values.items() if name != "weights"}
+    knowledge = Knowledge.read(problem.specification, pooled, values, None, "init")
+    if not knowledge.fixed:
+        raise ValueError("init gives no value; give some parameters by name, or use init='auto'")
+    if knowledge.fixed.keys() == pooled.named().keys() and not knowledge.specification.n_parameters(pooled):
+        return knowledge.specification.project(pooled)
+    sample = problem.sample()
+    return max(
+        _knowing(problem, knowledge).starts(), key=lambda model: sample.expect(model, "hard").objective
+    )
+
+
+def _from_mixture(prepared: Prepared, pooled: Model, other: Estimator, table: Table) -> Model:
+    """Its values, if the model here can have them; otherwise a start from its clusters."""
+    problem, encoding, fit = prepared.problem, prepared.encoding, fit_of(other)
+    if len(fit.model) != len(pooled):
+        raise ValueError(f"init has {len(fit.model)} clusters, but n_components is {len(pooled)}")
+    is_array = fit.encoding.dtypes is None or encoding.dtypes is None
+    if fit.encoding.levels == encoding.levels and (is_array or fit.encoding.names == encoding.names):
+        with suppress(ValueError):
+            return whole_model(problem.specification, pooled, fit.model.named(), "init")
+    rows = fit.rows(table).take(prepared.rows.sample_rows).whole()
+    chances = fit.specification.scorer(fit.model)(rows).log_density.double().softmax(1)
+    batch = problem.sample_batch()
+    chances = chances.to(batch.values)
+    return problem.specification.start(
+        batch, chances if batch.weights is None else chances * batch.weights[:, None]
+    )
 
 
 def prepare_next(mixture: MixtureState, table: Table, given: Given) -> Prepared:
@@ -84,9 +157,10 @@ def prepare_next(mixture: MixtureState, table: Table, given: Given) -> Prepared:
         raise ValueError("every row has weight zero; at least one must be positive")
     if isinstance(links, Groups):
         links.check(fit.specification, rows.data)
-    return _assemble(
+    prepared = _assemble(
         mixture, fit.specification, len(fit.model), rows.total_weight, fit.encoding, rows, StartPlan()
     )
+    return prepared._replace(problem=_knowing(prepared.problem, fit.knowledge))
 
 
 def default_component(table: Table, conditioned: Sequence[Any] = ()) -> Component:
@@ -127,7 +201,7 @@ def _cluster_count(mixture: MixtureState, n_rows: int) -> int:
     return n_components
 
 
-def _choose_columns(
+def choose_columns(
     mixture: MixtureState, table: Table, given: Given, facts: RowFacts
 ) -> tuple[Component, Table, Encoding]:
     """The unbound component, the columns that the model reads, and the role and levels of each."""
@@ -164,11 +238,17 @@ def _choose_columns(
     return component, table, encoding
 
 
-def _bind(
-    mixture: MixtureState, component: Component, encoding: Encoding, data: Data, sample: Data
+def bind(
+    mixture: MixtureState,
+    component: Component,
+    encoding: Encoding,
+    data: Data,
+    sample: Data,
+    lowest_floor: bool = False,
 ) -> tuple[Specification, float]:
-    """The bound model, and the rows' total weight."""
+    """The bound model, and the rows' total weight. ``lowest_floor`` allows clusters however narrow."""
     columns, total_weight = survey(data, sample.whole(), encoding)
+    columns = replace(columns, narrowest=torch.zeros_like(columns.mean)) if lowest_floor else columns
     empty = [name for name, count in zip(columns.names, columns.count.tolist(), strict=True) if count == 0]
     if empty and (len(empty) == len(columns) or not component.handles_empty_columns):
         raise ValueError(f"column(s) {listing(empty)} have no observed value; leave them out")
@@ -177,9 +257,13 @@ def _bind(
     return Specification(component, mixing), total_weight
 
 
-def _check_rows(specification: Specification, data: Data) -> None:
-    if not data.is_local and (reason := specification.component.lacks("additive")):
+def _check_additive(component: Component, data: Data) -> None:
+    if not data.is_local and (reason := component.lacks("additive")):
         raise ValueError(f"this component cannot be fitted on Dask: {reason}")
+
+
+def _check_rows(specification: Specification, data: Data) -> None:
+    _check_additive(specification.component, data)
 
     def check(batch: Batch) -> Statistics:
         specification.check(batch)
@@ -194,7 +278,8 @@ def _starting_point(
     if isinstance(init, str):
         if init not in METHODS:
             raise ValueError(
-                f"init must be one of {listing(METHODS, 10)} or a partition of the rows, not {init!r}"
+                f"init must be one of {listing(METHODS, 10)}, a partition of the rows, a dict of parameters "
+                f"or a fitted mixture, not {init!r}"
             )
         counted = slice(None) if facts.weights is None else facts.weights > 0
         if known is None or known[counted].min(initial=0) < 0:

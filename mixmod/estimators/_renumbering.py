@@ -1,15 +1,16 @@
 """Giving a fit's clusters other numbers, everywhere that they appear."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixmod._core.contract.columns import positions_of
-from mixmod._core.contract.model import Model, joined_names
+from mixmod._core.contract.model import Model
 from mixmod._core.engine.draws import stack, unstack
 from mixmod._core.errors import renumbered
-from mixmod.estimators._state import MixtureState, fit_of, renumber_stream
+from mixmod.estimators._state import MixtureState, fit_of, note_renumbering, publish
 
 
 def chosen_order(mixture: MixtureState, order: Any) -> list[int]:
@@ -42,10 +43,7 @@ def renumber(mixture: MixtureState, order: list[int]) -> None:
         return fit.specification.select(model, order)
 
     model = selected(fit.model)
-    fitted["weights_"] = mixture.weights_[order]
-    fitted["parameters_"] = {
-        k: v.cpu().numpy() for k, v in joined_names(model.parameters, model.mixing).items()
-    }
+    publish(mixture, replace(model, weights=fit.model.weights[order]))
     if "labels_" in fitted:  # They may be lazy, or lie on a cube's grid.
         fitted["labels_"] = sum((fitted["labels_"] == old) * number for number, old in enumerate(order))
     for name in {"draws_", "chain_"} & fitted.keys():
@@ -58,7 +56,7 @@ def renumber(mixture: MixtureState, order: list[int]) -> None:
         tests = _with_clusters(fitted["tests_"], slice(None), new)
         fitted["tests_"] = tests.sort_values("cluster", kind="stable", ignore_index=True)
     fitted["warnings_"] = [each if "dropped" in each else renumbered(each, new) for each in mixture.warnings_]
-    renumber_stream(mixture, order)
+    note_renumbering(mixture, order)
 
 
 def _with_clusters(table: pd.DataFrame, rows: Any, new: np.ndarray) -> pd.DataFrame:

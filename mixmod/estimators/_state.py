@@ -11,7 +11,7 @@ from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Component
 from mixmod._core.contract.mixing import EqualWeights, Mixing
-from mixmod._core.contract.model import Model, joined_names, split_names
+from mixmod._core.contract.model import Model, split_names
 from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, Layout, RowFacts, block_size_for
 from mixmod._core.data.encoding import Encoding
@@ -22,6 +22,7 @@ from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.groups import Groups
+from mixmod._core.engine.knowledge import Knowledge
 from mixmod._core.engine.specification import Specification
 from mixmod._core.errors import check_integer, warn
 from mixmod._core.persistent import snapshot
@@ -34,8 +35,9 @@ class Fit:
     """A fitted mixture as tensors, and the way from new rows to batches.
 
     Attributes:
-        stream: the statistics of the rows so far, for ``partial_fit`` to add to. If the clusters have been
-            renumbered since, its ``"order"`` gives the number that each has in them.
+        stream: the statistics of the rows so far, for ``partial_fit`` to add to.
+        knowledge: the fixed values and priors that it was fitted with.
+        order: if the clusters have been renumbered since, the number that each has in those two.
     """
 
     specification: Specification
@@ -44,10 +46,25 @@ class Fit:
     layout: Layout
     owner: str = "Mixture"
     stream: dict[str, Any] | None = None
+    knowledge: Knowledge | None = None
+    order: list[int] | None = None
 
     @property
     def component(self) -> Component:
         return self.specification.component
+
+    def in_fitted_order(self, model: Model) -> Model:
+        """A model of these clusters, numbered as ``stream`` and ``knowledge`` have them."""
+        return (
+            model if self.order is None else self.specification.select(model, np.argsort(self.order).tolist())
+        )
+
+    def with_fitted_labels(self, given: Given, n_rows: int) -> Given:
+        """Likewise any labels."""
+        if self.order is None or given.labels is None:
+            return given
+        labels = inputs.cluster_numbers("labels", given.labels, n_rows, len(self.model))
+        return replace(given, labels=np.append(self.order, -1)[labels])
 
     def rows(self, X: Any, facts: RowFacts = RowFacts()) -> Data:  # noqa: B008
         """Rows to score, checked as the fitted ones were."""
@@ -82,6 +99,8 @@ class MixtureState(Estimator):
     component: Component | None
     n_components: int
     mixing: Mixing | None
+    priors: Any
+    fixed: Any
     inference: Algorithm | None
     init: Any
     n_init: int | str
@@ -115,12 +134,24 @@ class MixtureState(Estimator):
     draws_: dict[str, np.ndarray]
     _encoding: Encoding
     _stream: dict[str, Any] | None = None
+    _knowledge: Knowledge | None = None
+    _order: list[int] | None = None
+    _accepted: Model | None = None
+
+    @property
+    def accepted(self) -> Model | None:
+        """The values as they were when last checked."""
+        return self._accepted if self.__sklearn_is_fitted__() else None
+
+    def take_edits(self) -> None:
+        """Check any change that the user has made to ``weights_`` or ``parameters_``, and follow it."""
 
     @property
     @in_plain_modes
     def model_(self) -> Model:
         """A copy of ``weights_`` and ``parameters_`` as tensors, for a `Problem` or an algorithm."""
         check_fitted(self)
+        self.take_edits()
         like = self.component_.columns.mean
         values = {name: torch.tensor(value).to(like) for name, value in self.parameters_.items()}
         return Model(torch.tensor(self.weights_).to(like), *split_names(values))
@@ -128,19 +159,36 @@ class MixtureState(Estimator):
     def _export(self) -> dict[str, Any]:
         if not self.__sklearn_is_fitted__():
             return {}
+        self.take_edits()
         state = super()._export()
         if not isinstance(state.get("labels_"), np.ndarray):
             state.pop("labels_", None)  # On Dask they are a recipe over the user's data, not values.
         columns = self.component_.columns
         facts = {**vars(columns), "covariates": columns.covariates and vars(columns.covariates)}
-        return {**state, "columns": facts, "encoding": vars(self._encoding), "stream": self._stream}
+        state |= {
+            "columns": facts,
+            "encoding": vars(self._encoding),
+            "stream": self._stream,
+            "order": self._order,
+        }
+        if (known := self._knowledge) is not None:
+            state["knowledge"] = {
+                "pooled": known.pooled.named(),
+                "fixed": known.fixed,
+                "priors": known.priors,
+            }
+        return state
 
     @in_plain_modes
     def _restore(self, state: dict[str, Any]) -> None:
         if not state:
             return
         self._encoding, self._stream = Encoding(**state.pop("encoding")), state.pop("stream")
-        facts = state.pop("columns")
+        facts, known, self._order = (
+            state.pop("columns"),
+            state.pop("knowledge", None),
+            state.pop("order", None),
+        )
         covariates = facts.pop("covariates", None)
         columns = Columns(**facts, covariates=covariates and Columns(**covariates))
         super()._restore(state)
@@ -153,7 +201,12 @@ class MixtureState(Estimator):
         self.mixing_ = bound_mixing(mixing, columns, self._encoding.names)
         if len(self.weights_) != self.n_components_:
             raise ValueError(f"'weights' is not for {self.n_components_} clusters")
-        prediction.check_model(Specification(self.component_, self.mixing_), self.model_)
+        specification = Specification(self.component_, self.mixing_)
+        prediction.check_model(specification, self.model_)
+        self._accepted, self._knowledge = self.model_, None
+        if known is not None:
+            pooled = Model.from_named(known["pooled"])
+            self._knowledge = Knowledge(specification, pooled, known["fixed"], known["priors"])
 
     def __sklearn_is_fitted__(self) -> bool:
         return "weights_" in vars(self)
@@ -167,7 +220,8 @@ def fit_of(estimator: Any) -> Fit:
     model, component = mixture.model_, mixture.component_
     layout = layout_for(mixture, component.row_width(len(model)), mixture._encoding)
     specification = Specification(component, mixture.mixing_)
-    return Fit(specification, mixture._encoding, model, layout, type(mixture).__name__, mixture._stream)
+    kept = mixture._stream, mixture._knowledge, mixture._order
+    return Fit(specification, mixture._encoding, model, layout, type(mixture).__name__, *kept)
 
 
 def adopt(
@@ -175,29 +229,58 @@ def adopt(
     specification: Specification,
     encoding: Encoding,
     model: Model,
+    knowledge: Knowledge | None = None,
     stream: dict[str, Any] | None = None,
 ) -> None:
     """Replace any earlier fit."""
+    count = (specification if knowledge is None else knowledge.specification).n_parameters(model)
+    plain = specification if knowledge is None else knowledge.plain
     forget(mixture)
-    mixture.component_, mixture.mixing_ = specification.component, specification.mixing
-    mixture._encoding, mixture._stream = encoding, stream
-    mixture.n_components_, mixture.n_parameters_ = len(model), specification.n_parameters(model)
-    mixture.weights_ = model.weights.detach().cpu().numpy().copy()
-    values = joined_names(model.parameters, model.mixing)
-    mixture.parameters_ = {name: value.detach().cpu().numpy().copy() for name, value in values.items()}
+    mixture.component_, mixture.mixing_ = plain.component, plain.mixing
+    mixture._encoding, mixture._stream, mixture._knowledge, mixture._order = encoding, stream, knowledge, None
+    mixture.n_components_, mixture.n_parameters_ = len(model), count
+    publish(mixture, model)
     note_columns(mixture, encoding.names)
 
 
-def renumber_stream(mixture: MixtureState, order: list[int]) -> None:
-    """Note that cluster k is now the one that was ``order[k]``. Statistics themselves cannot be permuted."""
-    if mixture._stream is not None:
-        earlier = mixture._stream.get("order", range(len(order)))
-        mixture._stream = {**mixture._stream, "order": [earlier[cluster] for cluster in order]}
+def adopt_given(
+    mixture: MixtureState,
+    specification: Specification,
+    encoding: Encoding,
+    model: Model,
+    knowledge: Knowledge | None = None,
+    order: list[int] | None = None,
+) -> None:
+    """Take values that no algorithm found, and which therefore describe no rows."""
+    fitted = model if order is None else specification.select(model, np.argsort(order).tolist())
+    adopt(mixture, specification, encoding, fitted, knowledge)
+    publish(mixture, model)
+    mixture._order = order
+    vars(mixture).update(
+        inference_=None, history_=np.zeros(0), n_iter_=0, converged_=False, degenerate_=False
+    )
+    vars(mixture).update(warnings_=[], log_likelihood_=np.nan, total_weight_=0.0, n_observations_=None)
+
+
+def publish(mixture: MixtureState, model: Model) -> None:
+    """Set ``weights_`` and ``parameters_`` to values that need no check."""
+    mixture._accepted = Model.from_named(
+        {name: value.detach().clone() for name, value in model.named().items()}
+    )
+    arrays = {name: value.cpu().numpy().copy() for name, value in mixture._accepted.named().items()}
+    vars(mixture).update(weights_=arrays.pop("weights"), parameters_=arrays)
+
+
+def note_renumbering(mixture: MixtureState, order: list[int]) -> None:
+    """Cluster k is now the one that was ``order[k]``. Statistics and priors cannot themselves be permuted."""
+    earlier = mixture._order or range(len(order))
+    mixture._order = [earlier[cluster] for cluster in order]
 
 
 def rebind(mixture: MixtureState, component: Component, encoding: Encoding) -> None:
     """Make a fit's values serve for other columns, through a component that is bound to them."""
     mixture.component_, mixture._encoding, mixture._stream = component, encoding, None
+    mixture._knowledge = None
     note_columns(mixture, encoding.names)
 
 

@@ -89,7 +89,9 @@ class Diagonal(Structure):
         return {"variances": matrices.diagonal(dim1=1, dim2=2)}
 
     def least_rows(self, counts: Tensor) -> float:
-        return 3 if "V" in self.name[: len(self.columns)] else 1
+        if len(self.columns) > 1 and self.name[1] == "V":  # Among many columns, three rows agree in some.
+            return 4
+        return 3 if self.name[0] == "V" else 1
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
         return self._fit(parameters["variances"], weights, None)
@@ -214,8 +216,8 @@ class Dense(Structure):
 
     def least_rows(self, counts: Tensor) -> float:
         d = len(self.columns)
-        if d > 1 and "V" in self.name[1:]:  # Any d rows lie in a plane, and d + 1 on their own ellipse.
-            return d + 2
+        if d > 1 and "V" in self.name[1:]:  # With fewer, the precision's estimate has no finite mean.
+            return d + 3
         own = 3 if self.name[0] == "V" else 1
         return own if counts.sum() > d + len(counts) + 0.5 else max(own, 2 + d // len(counts))
 

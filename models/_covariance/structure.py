@@ -145,7 +145,7 @@ class Structure:
         raise NotImplementedError
 
     def least_rows(self, counts: Tensor) -> float:
-        """The fewest rows that leave a cluster more to go on than its own parameters can fit exactly."""
+        """The fewest rows from which a cluster's own parameters can be estimated."""
         raise NotImplementedError
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:

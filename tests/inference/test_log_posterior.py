@@ -163,3 +163,17 @@ def test_sites_can_be_listed():
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match="too many for SVI"):
         Mixture(Gaussian(), inference=SVI()).fit(np.random.default_rng(0).normal(size=(150, 120)))
+
+
+def test_the_samples_for_the_curvature_and_the_minibatches_respect_weights():
+    rng = np.random.default_rng(0)
+    X, weights = rng.normal(size=(3000, 1)), np.ones(3000)
+    X[:5], weights[:5] = 4 + rng.normal(size=(5, 1)), 3000
+    mixture = Mixture(Gaussian(), random_state=0).fit(X, sample_weight=weights)
+    problem = mixture.prepare(X, sample_weight=weights)
+    whole = LogPosterior(problem, Sites(problem, mixture.model_, None))
+    away = whole.sites.start + 1
+    sample = whole.on_sample(mixture.model_, 2000)
+    assert sample.problem.n_units < 500
+    for estimate in (sample, *(sample.on_minibatch(100) for _ in range(4))):
+        assert estimate(away)[0] == pytest.approx(whole(away)[0], rel=0.15)

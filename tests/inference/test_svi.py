@@ -9,7 +9,7 @@ from torch import distributions as dist
 import mixmod
 from mixmod import Mixture
 from mixmod._core.errors import MixmodWarning
-from mixmod.inference import SVI
+from mixmod.inference import NUTS, SVI
 from mixmod.models import FactorAnalyser, Gaussian, Poisson
 
 
@@ -92,3 +92,23 @@ def test_a_posterior_that_no_gaussian_fits_is_reported():
     with pytest.warns(MixmodWarning) as caught:
         Mixture(Gaussian(), inference=SVI(40, n_draws=4), random_state=0).fit(two_rows)
     assert any("far from Gaussian" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
+@pytest.mark.filterwarnings("ignore::mixmod.MixmodWarning")
+def test_the_callers_modes_neither_change_a_posterior_nor_are_changed(mode):
+    X = np.random.default_rng(0).normal(np.repeat([0, 6], 30))[:, None]
+
+    def draws():
+        algorithms = SVI(8, n_draws=4), NUTS(4, n_warmup=0, n_chains=1)
+        mixtures = (Mixture(n_components=2, inference=each, n_init=1, random_state=0) for each in algorithms)
+        return [mixture.fit(X).draws_["means"] for mixture in mixtures]
+
+    expected, before = draws(), dist.Distribution._validate_args
+    dist.Distribution.set_default_validate_args(False)
+    try:
+        with mode():
+            np.testing.assert_array_equal(draws(), expected)
+        assert dist.Distribution._validate_args is False
+    finally:
+        dist.Distribution.set_default_validate_args(before)

@@ -29,7 +29,8 @@ class Aligner:
     """Rewrites models in the cluster order, and the rotation, of a reference. No density changes.
 
     Clusters are matched by the rows they claim, which needs no knowledge of the family. A cluster
-    that known labels name keeps its number, and none takes the place of one of another kind.
+    that known labels name, or that has fixed values of its own, keeps its number, and none takes
+    the place of one of another kind.
     """
 
     def __init__(self, problem: Problem, reference: Model) -> None:
@@ -38,6 +39,7 @@ class Aligner:
         if batch.weights is not None:
             batch = batch.take(batch.weights > 0)
         named = [] if batch.labels is None else batch.labels.unique().tolist()
+        named += problem.held_clusters
         free, kinds = np.setdiff1d(np.arange(len(reference)), named), self._kinds(reference)
         self._free = [free[kinds[free] == kind] for kind in np.unique(kinds)]
         # As many rows from each cluster, so that a small one is matched as surely as a large one.

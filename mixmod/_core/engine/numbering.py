@@ -11,9 +11,9 @@ from mixmod._core.errors import listing
 
 
 def without_empty_clusters(problem: Problem, result: Result) -> Result:
-    """Drop clusters that ended with no rows, unless labels or draws depend on the numbering."""
+    """Drop clusters that ended with no rows, unless labels, draws, priors or fixed values need them."""
     empty = problem.empty_clusters(result.state.expectation)
-    if not empty or problem.named_clusters or problem.has_constraints or result.extras:
+    if not empty or problem.named_clusters or problem.has_constraints or result.extras or problem.knowledge:
         return result
     model = result.state.model
     expectation = problem.expect(
@@ -28,7 +28,7 @@ def without_empty_clusters(problem: Problem, result: Result) -> Result:
 
 def in_order_of_marks(problem: Problem, rows: Observations, result: Result) -> Result:
     """Make cluster i that of the i-th mark. The objective is the same in any order, so a fit can drift."""
-    if rows.links is None or not problem.has_constraints:
+    if rows.links is None or not problem.has_constraints or problem.held_clusters:
         return result
     model, score = result.state.model, problem.specification.scorer(result.state.model)
     linked, _ = solve_links(rows.links, rows.data, score, model, "hard")
