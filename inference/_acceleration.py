@@ -9,6 +9,7 @@ from torch.distributions import constraints
 
 from mixmod._core.contract.model import Model, held_by, joined_names, split_names
 from mixmod._core.contract.shortcuts import Point
+from mixmod._core.data.threads import serial_for
 from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.specification import Specification
@@ -57,10 +58,11 @@ def leap(
 
     The model is only of use if the length is above ``shortest``.
     """
-    path, model = _Path(specification, start, first, second), None
-    length = min(path.best_length(), longest)
-    while length > shortest and (model := path.at(length)) is None:
-        length = (1 + length) / 2
+    with serial_for(start.parameters.values()):
+        path, model = _Path(specification, start, first, second), None
+        length = min(path.best_length(), longest)
+        while length > shortest and (model := path.at(length)) is None:
+            length = (1 + length) / 2
     return length, model
 
 

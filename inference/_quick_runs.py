@@ -64,6 +64,8 @@ class _QuickRuns:
         return point
 
     def _state(self, point: Point, longest: float) -> State:
-        model, counts, statistics = self.steps.unpack(point)
-        expectation = Expectation(model, point.objective, counts, statistics, self.problem.component)
+        model, counts, statistics, log_density = self.steps.unpack(point)
+        expectation = Expectation(
+            model, point.objective, counts, statistics, self.problem.component, log_density=log_density
+        )
         return State(expectation, {"point": point, "longest": longest})

@@ -49,6 +49,28 @@ def are_above(model: np.ndarray, floor: np.ndarray) -> bool:
 
 
 @outer
+def lift(model: np.ndarray, floor: np.ndarray) -> None:
+    """`floored`, in place. Most fits never need it, and so never compile it."""
+    d = len(floor)
+    roots, work, root = np.empty(d), np.empty((d, d)), np.empty((d, d))
+    for k in range(len(model)):
+        for i in range(d):
+            rounding = CONDITION * d * model[k, 2 + i, i]
+            roots[i] = math.sqrt(floor[i] if floor[i] > rounding else rounding)
+            for j in range(i + 1):
+                work[i, j] = work[j, i] = model[k, 2 + i, j] / (roots[i] * roots[j]) - (i == j)
+        if not math.isnan(cholesky(work, root)):
+            continue
+        excess, axes = np.linalg.eigh(work)
+        for i in range(d):
+            for j in range(i + 1):
+                shortfall = 0.0
+                for axis in range(d):
+                    shortfall -= excess[axis] * axes[i, axis] * axes[j, axis] if excess[axis] < 0 else 0.0
+                model[k, 2 + i, j] = model[k, 2 + j, i] = model[k, 2 + i, j] + shortfall * roots[i] * roots[j]
+
+
+@outer
 def volumes_of(model: np.ndarray, is_dense: bool) -> np.ndarray:
     """(K,) the geometric mean of each cluster's variances along its axes."""
     n_components, _, d = model.shape

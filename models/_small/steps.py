@@ -11,7 +11,6 @@ from mixmod._core.contract.model import Model
 from mixmod._core.contract.shortcuts import Point
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod.models._covariance.eigen import Dense, Diagonal
-from mixmod.models._covariance.floors import floored
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.structure import Structure
 
@@ -35,22 +34,8 @@ def small_steps(
         return None
     if batch.missing is not None or batch.dtype != torch.float64 or not batch.values.is_cpu:
         return None
-    return SmallSteps(structure, batch, equal_weights)
-
-
-class _Tiles:
-    """The rows that have weight, as ``values`` (tiles, d, rows) and ``weights`` (tiles, rows)."""
-
-    def __init__(self, batch: Batch) -> None:
-        weights = np.ones(len(batch)) if batch.weights is None else batch.weights.numpy()
-        rows = np.flatnonzero(weights)
-        count = max(-(-len(rows) // _TILE), 1)
-        size = -(-len(rows) // (count * _LANES)) * _LANES
-        padded = np.resize(rows, (count, size))  # The first rows again, to be given no weight.
-        self.values = np.ascontiguousarray(batch.values.detach().numpy()[padded].swapaxes(1, 2))
-        self.weights = weights[padded]
-        self.weights.reshape(-1)[len(rows) :] = 0
-        self.nbytes = self.values.nbytes + self.weights.nbytes
+    # The start and each run ask in turn.
+    return batch.cached((structure, equal_weights), lambda: SmallSteps(structure, batch, equal_weights))
 
 
 class SmallSteps:
@@ -61,10 +46,12 @@ class SmallSteps:
 
         self._expect, self._leap, self._loops = e_step.expect, leap.leap, m_step
         self._fit_common_axes = common_axes.fit_common_axes
-        self.structure, self.batch, self.equal_weights = structure, batch, equal_weights
+        self.structure, self.equal_weights = structure, equal_weights
+        self.values = batch.values.detach().numpy()
+        self.weights = np.ones(len(self.values)) if batch.weights is None else batch.weights.numpy()
         self.name, self.is_dense, d = structure.name, isinstance(structure, Dense), len(structure.columns)
         self.floor = np.ascontiguousarray(structure.floor.numpy())
-        self.least = np.full(d, self.floor.min())
+        self.least, self.last_floor = np.full(d, self.floor.min()), self.floor / 1e3
         self.matrix = slice(2, 2 + d)
         #: Each parameter's rows in a model.
         self.places: dict[str, int | slice] = {"means": 1}
@@ -81,13 +68,13 @@ class SmallSteps:
             packed[:, place] = model.parameters[name].detach().numpy()
         return packed
 
-    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics]:
+    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics, Tensor]:
+        sums, densities = point.sums
         model = Model(_tensor(point.model[:, 0, 0]), self._parameters(point.model))
-        counts, second = _tensor(point.sums[:, 0, 0]), point.sums[:, self.matrix if self.is_dense else 2]
-        moments = Moments(
-            model.parameters["means"], counts, counts, _tensor(point.sums[:, 1]), _tensor(second)
-        )
-        return model, counts, {"moments": moments}
+        counts, second = _tensor(sums[:, 0, 0]), sums[:, self.matrix if self.is_dense else 2]
+        moments = Moments(model.parameters["means"], counts, counts, _tensor(sums[:, 1]), _tensor(second))
+        log_density = densities.reshape(len(sums), -1)[:, : len(self._counted)].T
+        return model, counts, {"moments": moments}, torch.from_numpy(log_density)
 
     def _parameters(self, model: np.ndarray) -> Parameters:
         return {name: _tensor(model[:, place]) for name, place in self.places.items()}
@@ -97,7 +84,7 @@ class SmallSteps:
     def start(self, weights: Tensor) -> Parameters:
         """`Elliptical.start`, from ``weights`` (n, K)."""
         centre, members = self.structure.columns.mean.numpy(), weights.detach().numpy().T
-        centred, counts = self.batch.values.detach().numpy() - centre, members.sum(1)
+        centred, counts = self.values - centre, members.sum(1)
         shares = members / (counts[:, None] + TINY)
         means = shares @ centred
         deviations = (centred - means[:, None]) * np.sqrt(shares)[:, :, None]
@@ -111,10 +98,10 @@ class SmallSteps:
         return self._parameters(model)
 
     def expect(self, model: np.ndarray) -> Point:
-        return Point(model, *self._expect(self._tiles.values, self._tiles.weights, model, self.is_dense))
+        return Point(model, *self._expect(*self._tiles, model, self.is_dense))
 
     def maximise(self, point: Point) -> np.ndarray:
-        model, shares = self._loops.fit_freely(point.sums, point.model, self.is_dense)
+        model, shares = self._loops.fit_freely(point.sums[0], point.model, self.is_dense)
         if self.equal_weights:
             model[:, 0, 0] = 1 / len(model)
         self._constrain(model, shares, point.model)
@@ -126,8 +113,21 @@ class SmallSteps:
         return self._leap(start, first, second, self._units, self.is_dense, shortest, longest)
 
     @cached_property
-    def _tiles(self) -> _Tiles:
-        return self.batch.cached("small tiles", lambda: _Tiles(self.batch))
+    def _tiles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that have weight, as values (tiles, d, rows) and weights (tiles, rows)."""
+        rows = self._counted
+        count = -(-len(rows) // _TILE)
+        size = -(-len(rows) // (count * _LANES)) * _LANES
+        padded = rows[np.arange(count * size) % len(rows)]  # The first rows again, to be given no weight.
+        weights = self.weights[padded]
+        weights[len(rows) :] = 0
+        return self.values[padded].reshape(count, size, -1).swapaxes(1, 2).copy(), weights.reshape(
+            count, size
+        )
+
+    @cached_property
+    def _counted(self) -> np.ndarray:
+        return self.weights.nonzero()[0]
 
     @cached_property
     def _units(self) -> np.ndarray:
@@ -162,7 +162,7 @@ class SmallSteps:
         elif name != "VVV":
             axes, variances = self._axes_and_variances(model, shares, previous)
             matrices[:] = _symmetric((axes * variances[:, None, :]) @ axes.swapaxes(-1, -2))
-            self._floor(model, self.floor / 1e3)
+            self._floor(model, self.last_floor)
 
     def _axes_and_variances(
         self, model: np.ndarray, shares: np.ndarray, previous: np.ndarray | None
@@ -193,7 +193,7 @@ class SmallSteps:
 
     def _floor(self, model: np.ndarray, floor: np.ndarray) -> None:
         if not self._loops.are_above(model, floor):
-            model[:, self.matrix] = floored(_tensor(model[:, self.matrix]), _tensor(floor)).numpy()
+            self._loops.lift(model, floor)
 
 
 def _tensor(values: np.ndarray) -> Tensor:

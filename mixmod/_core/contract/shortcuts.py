@@ -52,8 +52,8 @@ class QuickSteps(Protocol):
     def leap(self, start: Any, first: Any, second: Any, shortest: float, longest: float) -> tuple[float, Any]:
         """The length of a leap along three successive models, and the model there; as in `squarem`."""
 
-    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics]:
-        """The model, and the counts and statistics that the ordinary E-step would give."""
+    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics, Tensor]:
+        """The model, and the ``counts``, ``statistics`` and ``log_density`` of its `Expectation`."""
 
 
 class Shortcuts:

@@ -11,10 +11,11 @@ from mixmod._core.engine.e_step import Expectation
 from mixmod._core.engine.failures import NUMERICAL_FAILURES as NUMERICAL_FAILURES
 from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.problem import Problem
-from mixmod._core.engine.stopping import ROUGH_TOL, Stopping
+from mixmod._core.engine.stopping import Stopping
 from mixmod._core.errors import Advice, check_integer, check_number
 from mixmod._core.persistent import Persistent
 
+_SHORT_TOL = 1e-4
 _FIRST_CHECK = 16  # A run may be given up as degenerate after this many iterations, and at each doubling.
 _LONG_RUNS = 4  # How many costly runs may turn out degenerate before giving up.
 _CHEAP_PASS = 2**16  # In numbers handled. Up to here a pass costs little more than the calls that make it.
@@ -195,7 +196,7 @@ class Algorithm(Persistent):
         self, problem: Problem, sample: Problem, starts: list[Model], failures: Failures
     ) -> list[Run]:
         """The short run of each start that does not fail, in the starts' order."""
-        stopping, steps = Stopping.of(sample, ROUGH_TOL), min(self.trial_steps, self.max_iter)
+        stopping, steps = Stopping.of(sample, _SHORT_TOL), min(self.trial_steps, self.max_iter)
         trials: list[Run] = []
         for done, model in enumerate(starts, 1):
             with failures.tolerated():

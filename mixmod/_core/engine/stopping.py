@@ -7,8 +7,7 @@ import torch
 
 from mixmod._core.engine.problem import Problem
 
-#: The tolerance of a short run, and the most that a search's slack may loosen any other.
-ROUGH_TOL = 1e-4
+_LOOSEST = 1e-3  # The most that a search's slack may loosen a tolerance.
 
 
 class Stopping(NamedTuple):
@@ -16,7 +15,7 @@ class Stopping(NamedTuple):
 
     Attributes:
         tol: the share by which the objective may be left below its limit. Zero never stops.
-        slack: a distance that will also do, up to ``ROUGH_TOL``.
+        slack: a distance that will also do, unless it is a large share.
         rounding: the share by which rounding alone can lower the objective.
     """
 
@@ -34,7 +33,7 @@ class Stopping(NamedTuple):
     def is_met(self, objectives: list[float]) -> bool:
         """Whether a run whose objectives end with these has converged."""
         size = self._size(objectives[-1])
-        tolerance = max(self.tol * size, min(self.slack, ROUGH_TOL * size))
+        tolerance = max(self.tol * size, min(self.slack, _LOOSEST * size))
         return self.tol > 0 and has_settled(objectives, tolerance)
 
     def excuses(self, fall: float, objective: float) -> bool:
