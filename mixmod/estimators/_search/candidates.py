@@ -11,6 +11,7 @@ from sklearn.base import clone
 from mixmod._core.contract.component import Finding
 from mixmod._core.data.table import Table
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Result
+from mixmod._core.engine.prediction import Totals
 from mixmod._core.persistent import snapshot
 from mixmod._core.reuse import reusing
 from mixmod.estimators._fitting import fit
@@ -92,7 +93,7 @@ class Examiner:
         try:
             table = self._comparable(candidate, table)
             mixture, result = _fitted(candidate, table, self.given, slack=slack, discards_degenerate=True)
-            totals, size = fit_of(mixture).totals(table, self.given), mixture.n_parameters_
+            totals, size = self._totals(mixture, result, table), mixture.n_parameters_
             scores = {name: getattr(totals, name)(size) for name in PENALISED}
             if self.folds and not mixture.degenerate_:
                 scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
@@ -107,6 +108,16 @@ class Examiner:
             {**scores, **facts, "converged": mixture.converged_},
             discarded=_discarded(mixture, result),
         )
+
+    def _totals(self, mixture: Mixture, result: Result | None, table: Table) -> Totals:
+        """From the densities of the last E-step if it kept them, and otherwise by another pass."""
+        if result is None or (log_density := result.state.expectation.log_density) is None:
+            return fit_of(mixture).totals(table, self.given)
+        log_joint = log_density.numpy() + result.state.model.weights.log().numpy()
+        certainty = -np.log(np.exp(log_joint - log_joint.max(1, keepdims=True)).sum(1))
+        weights = self.given.weights(table.n_rows)
+        total = certainty.sum() if weights is None else weights[weights > 0] @ certainty
+        return Totals(mixture.total_weight_, mixture.log_likelihood_, float(total))
 
     def _comparable(self, candidate: Mixture, table: Table) -> Table:
         """Without the covariates of other candidates' weights, which this one would model as data."""

@@ -1,5 +1,6 @@
 """Choosing among mixtures by a criterion."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
 from typing import Any, Self
@@ -13,6 +14,7 @@ from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import held_back, replay, spread
 from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.threads import threads_for
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.errors import listing, warn
 from mixmod._core.persistent import Persistent, snapshot
@@ -136,24 +138,29 @@ class Search(DensityMixin, Wrapper):
 
         try:
             is_large = len(candidates) > _MOST_WITHOUT_SCREENING
-            examine({i: Entry(each, is_large and can_screen(each)) for i, each in enumerate(candidates)})
-            while contenders := standings.screened_contenders():
-                examine({index: Entry(candidates[index], screened=False) for index in contenders})
+            with threads_for(sys.maxsize):  # Once, which spares each fit part of the cost.
+                examine({i: Entry(each, is_large and can_screen(each)) for i, each in enumerate(candidates)})
+                while contenders := standings.screened_contenders():
+                    examine({index: Entry(candidates[index], screened=False) for index in contenders})
         except KeyboardInterrupt:
             if standings.leader is not None:
-                self._keep(standings, X, doubts)
+                self._keep(standings, X, given, doubts)
                 self.best_.warnings_.append("the search was stopped before its end")
             raise
-        self._keep(standings, X, doubts)
+        self._keep(standings, X, given, doubts)
         return self
 
-    def _keep(self, standings: Standings, X: Any, doubts: list[str]) -> None:
+    def _keep(self, standings: Standings, X: Any, given: Given, doubts: list[str]) -> None:
         if standings.leader is None:
             raise ValueError(standings.why_none_won())
         index, outcome = standings.leader
         assert outcome.value.mixture is not None
         self.best_, self.best_params_ = outcome.value.mixture, standings.settings[index]
-        self.best_.labels_ = shaped_like(X, self.best_.labels_)
+        if hasattr(self.best_, "labels_"):
+            self.best_.labels_ = shaped_like(X, self.best_.labels_)
+        else:  # A first look labels no rows, and leads only if the search was interrupted.
+            known = {"labels": given.labels, "constraints": given.constraints, "groups": given.groups}
+            self.best_.labels_ = self.best_.predict(X, **known)
         self.results_ = standings.table()
         replay(outcome.warnings)
         notes = [*doubts, *standings.notes()]

@@ -14,7 +14,7 @@ CRITERIA = (*PENALISED, "held_out")
 _STATUSES = ("ok", "degenerate", "failed")
 _TIE = 0.01  # A fit with an empty or a duplicate cluster may be the winner itself, run a little further.
 _LEADERS = 6  # How many of the best must have been fitted in full before a search can end.
-REMEDIES = Advice(
+_REMEDIES = Advice(
     "If such a cluster is real, keep it: ",
     Option("priors", "conjugate"),
     " steadies one of few rows, a PointMass in a Sum takes a repeated value, and a lower floor= on the "
@@ -88,8 +88,7 @@ class Standings:
         order = sorted(self._rows, key=self._rank)
         reasons = dict.fromkeys(self._errors.get(index) or self._rows[index]["message"] for index in order)
         others = f" (and {len(reasons) - 1} other reason(s))" if len(reasons) > 1 else ""
-        remedies = (". ", REMEDIES) if order[0] in self._discarded else ()
-        return Advice("no candidate has a healthy fit: ", next(iter(reasons)), others, *remedies)
+        return Advice("no candidate has a healthy fit: ", next(iter(reasons)), others)
 
     def notes(self) -> list[str]:
         """What the user should know of the candidates that did not win."""
@@ -123,9 +122,9 @@ class Standings:
                 f"the search discarded {len(better)} degenerate fit(s) with a better {name.upper()} than "
                 f"{bar:,.2f}, the best of the healthy. The simplest, at {scores[simplest]:,.2f}, has "
                 f"{setting or 'the settings given'}: ",
-                self._discarded[simplest].reason,
+                self._discarded[simplest].reason.partition("; try ")[0],
                 ". ",
-                REMEDIES,
+                _REMEDIES,
             )
         ]
 
