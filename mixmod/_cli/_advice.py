@@ -10,7 +10,7 @@ from mixmod._core.errors import Advice, Option
 _RENAMED = {
     "component": "--model",
     "day_first": "--day-first or --month-first",
-    "family": "--family",
+    "covariates": "--covariate",
     "groups": "--group",
     "masks": "--mask",
     "mixing": "--weight-covariate",

@@ -1,4 +1,4 @@
-"""``--scheduler``: fitting on the workers of a Dask cluster."""
+"""``--scheduler``: fitting and labelling on the workers of a Dask cluster."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,8 +9,11 @@ _PATIENCE = 10  # Seconds to wait for the scheduler, and again for a first worke
 
 
 @contextmanager
-def connected(address: str) -> Iterator[None]:
-    """Make the cluster the active one, so that a search or a consensus shares its fits out."""
+def connected(address: str | None) -> Iterator[None]:
+    """Make any cluster the active one, which then takes the fits of a search and the windows of an image."""
+    if address is None:
+        yield
+        return
     try:
         from distributed import Client
     except ImportError:

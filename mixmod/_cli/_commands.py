@@ -1,51 +1,43 @@
 """What ``fit``, ``predict`` and ``demo`` do, step by step."""
 
-from contextlib import nullcontext
+from contextlib import suppress
 from typing import Any
 
-from mixmod import Mixture, datasets, load
+from mixmod import Mixture, load
+from mixmod._cli._blame import is_mistake
 from mixmod._cli._cluster import connected, sending_rows
+from mixmod._cli._demo import demo_job
 from mixmod._cli._flags import Demo, Fit, Predict
 from mixmod._cli._folder import MODEL, REPORT, SUMMARY, Folder
-from mixmod._cli._images import ImageJob
-from mixmod._cli._job import Job, Labelled, names_of, winner_of
+from mixmod._cli._job import Job
 from mixmod._cli._opening import open_job
 from mixmod._cli._recipe import Recipe
-from mixmod._cli._results import write_results
+from mixmod._cli._results import in_brief, write_results
 from mixmod._cli._terminal import Terminal
-from mixmod._describe.layout import Grid, Summary, cluster_labels, counted
-from mixmod.estimators._base import describe
+from mixmod._core.errors import warn
+from mixmod._describe.layout import counted
+from mixmod.estimators import Consensus, Search
+from mixmod.estimators._base import Estimator, innermost
 from mixmod.images import ImageMixture
-from mixmod.inference import Consensus, Search
-from mixmod.io import Raster
-from mixmod.io._inputs import Inputs
 from mixmod.io._paths import existing, protect_inputs
+from mixmod.series._mixture import needs_series
 
 _MOST_SAVED_LABELS = 1_000_000
-_DEMO = (
-    "Indian Pines is farmland in Indiana, seen by AVIRIS on 12 June 1992. This crop has 80×80 pixels and 200 "
-    "bands. Data: Baumgardner, Biehl and Landgrebe, Purdue University (doi:10.4231/R7RX991C), CC BY 3.0."
-)
 
 
 def run(flags: Fit | Predict | Demo, terminal: Terminal) -> None:
     with Folder(flags.out) as folder:
-        if isinstance(flags, Predict):
-            _predict(flags, folder, terminal)
-        elif isinstance(flags, Fit):
-            recipe = Recipe(flags)
-            with nullcontext() if flags.scheduler is None else connected(flags.scheduler):
-                job = open_job(flags, needs_series=any(family.needs_series for family in recipe.families))
-                _fit(job, recipe, folder, terminal)
+        if isinstance(flags, Demo):
+            job, fit = demo_job(flags.out)
+            _fit(job, Recipe(fit), folder, terminal)
+        elif isinstance(flags, Predict):
+            with connected(flags.scheduler):
+                _predict(flags, folder, terminal)
         else:
-            scene, fit = (
-                datasets.load_indian_pines(),
-                Fit(inputs=[], out=flags.out, clusters="8", smooth=True),
-            )
-            raster = Raster(
-                scene.cube, name="indian_pines", wavelengths=scene.wavelengths, wavelength_units="nm"
-            )
-            _fit(ImageJob(Inputs(None, [raster], _DEMO, ()), fit), Recipe(fit), folder, terminal)
+            recipe = Recipe(flags)
+            with connected(flags.scheduler):
+                is_dated = any(family.needs_series for family in recipe.families)
+                _fit(open_job(flags, needs_series=is_dated), recipe, folder, terminal)
     terminal.say(f"Wrote {counted(len(folder.names), 'file')} to {folder.path}. Open {folder.path / REPORT}")
 
 
@@ -62,18 +54,31 @@ def _fit(job: Job, recipe: Recipe, folder: Folder, terminal: Terminal) -> None:
     is_single = isinstance(model.estimator if isinstance(model, ImageMixture) else model, Mixture)
     try:
         with sending_rows(flags.scheduler is not None and (is_single or job.is_on_disk)):
-            labelled = job.fit(model, folder.draft)
-        write_results(folder, job, model, labelled, terminal.notices, flags.seed)
-        text = _described(model, labelled)
+            found = job.fit(model, folder.draft)
+        folder.keep_only(job.outputs)
+        write_results(folder, job, model, found, terminal.notices, flags.seed)
+        text = in_brief(found, with_fit=True)
         _lightened(model).save(folder.draft / MODEL)
     except KeyboardInterrupt:
-        if not _is_fitted(model):
-            raise KeyboardInterrupt("there was no model yet, and nothing was written") from None
-        job.annotate(model)
-        path = folder.rescue(_lightened(model))
-        raise KeyboardInterrupt(f"the best model so far is in {path}; mixmod predict can use it") from None
+        raise KeyboardInterrupt(
+            _rescued(job, model, folder) or "there was no model yet, and nothing was written"
+        ) from None
+    except Exception as error:
+        if not is_mistake(error):  # A bug in drawing a report must not cost the user a long fit.
+            with suppress(Exception):
+                if where := _rescued(job, model, folder):
+                    warn(where)
+        raise
     folder.publish()
     terminal.say(text)
+
+
+def _rescued(job: Job, model: Any, folder: Folder) -> str | None:
+    """Save what has been fitted, if anything, and say where."""
+    if not _is_fitted(model):
+        return None
+    job.annotate(model)
+    return f"the best model so far is in {folder.rescue(_lightened(model))}; mixmod predict can use it"
 
 
 def _predict(flags: Predict, folder: Folder, terminal: Terminal) -> None:
@@ -81,27 +86,28 @@ def _predict(flags: Predict, folder: Folder, terminal: Terminal) -> None:
     if file.is_dir():
         file = existing(file / MODEL)
     model = load(file)
-    if not isinstance(model, Mixture | Search | Consensus | ImageMixture) or not _is_fitted(model):
+    if not _is_fitted(model):
         raise ValueError(f"{file.name} holds no fitted model")
-    job = open_job(flags, model)
+    if not isinstance(model, Mixture | Search | Consensus | ImageMixture):
+        raise ValueError(f"{file.name} holds a {type(model).__name__}, which predicts in Python only")
+    job = open_job(flags, model, needs_series=needs_series(model))
     job.files.append(file)
     folder.plan([SUMMARY, REPORT, *job.outputs], job.files)
     terminal.say(job.description)
-    labelled = job.label(model, folder.draft)
-    write_results(folder, job, model, labelled, terminal.notices, None)
+    found = job.label(model, folder.draft)
+    folder.keep_only(job.outputs)
+    write_results(folder, job, model, found, terminal.notices, None)
     folder.publish()
-    terminal.say(_sizes(model, labelled))
+    terminal.say(in_brief(found, with_fit=False))
 
 
 def _is_fitted(model: Any) -> bool:
-    if isinstance(model, ImageMixture):
-        return hasattr(model, "estimator_")
-    return hasattr(winner_of(model), "n_components_")
+    return isinstance(model, Estimator) and model.__sklearn_is_fitted__()
 
 
 def _lightened(model: Any) -> Any:
     """The model without what belongs to this run alone: its checkpoint, and very many rows' labels."""
-    fit = winner_of(model)
+    fit = innermost(model)
     if getattr(getattr(fit, "labels_", None), "size", 0) > _MOST_SAVED_LABELS:
         for name in ("labels_", "probabilities_", "uncertainty_"):
             vars(fit).pop(name, None)
@@ -109,19 +115,3 @@ def _lightened(model: Any) -> Any:
         if isinstance(mixture, Mixture):
             mixture.checkpoint = None
     return model
-
-
-def _described(model: Any, labelled: Labelled) -> str:
-    """The fit in a few lines. Its warnings have lines of their own, and pixels are better seen in a map."""
-    summary = describe(labelled.fit, names_of(model))
-    facts = [*labelled.facts, *summary.facts]
-    grids = {} if labelled.maps or labelled.curves else summary.grids
-    brief = Summary(summary.title, facts, summary.blocks if grids else (), grids)
-    return f"\n{brief.text()}\n\n{_sizes(model, labelled)}"
-
-
-def _sizes(model: Any, labelled: Labelled) -> str:
-    sizes, noun = labelled.tally.counts.sum(axis=1), "pixel" if labelled.maps else "row"
-    named = zip(cluster_labels(len(sizes), names_of(model)), sizes, strict=True)
-    rows = [[name, f"{size:,}", f"{size / max(1, sizes.sum()):.1%}"] for name, size in named]
-    return Summary("", grids={"Labels": Grid(["cluster", f"{noun}s", "share"], rows)}).text().strip()

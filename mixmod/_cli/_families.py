@@ -6,10 +6,10 @@ from typing import Any
 
 from mixmod import Component, models
 from mixmod._cli._values import choice, plain
-from mixmod.io import Series
 from mixmod.models._covariance.eigen import ALIASES, DENSE, DIAGONAL
 from mixmod.models._covariance.factors import FACTOR_STRUCTURES
 from mixmod.models._process.kernels import KERNELS
+from mixmod.models._regression.families import FAMILIES
 from mixmod.models.poisson import _STRUCTURES as POISSON_STRUCTURES
 
 _BLOCKS = ("block-diagonal", "block-diagonal:bands", "block-diagonal:dates")
@@ -36,6 +36,15 @@ _SYNONYMS = {
     "diag": ("diagonal",),
 }
 _CANONICAL = {plain(other): name for name, others in _SYNONYMS.items() for other in others}
+_RESPONSES = {"nb": "negative_binomial", "negbin": "negative_binomial", "logistic": "binomial"}
+
+
+def regression_family(text: str) -> str:
+    """From ``--family`` to the argument of `Regression`."""
+    known = {name: name for name in FAMILIES} | _RESPONSES
+    return choice(
+        "--family", _CANONICAL.get(plain(text), text), known, [name.replace("_", "-") for name in FAMILIES]
+    )
 
 
 @dataclass(frozen=True)
@@ -70,10 +79,15 @@ class Family:
         return self.structure in FACTOR_STRUCTURES
 
     @property
+    def takes_measurements(self) -> bool:
+        """Whether its numbers are continuous, and it can be one block among others."""
+        return self.name in ("gaussian", "t", "gamma")
+
+    @property
     def needs_series(self) -> bool:
         return self.name == "gaussian-process" or self.structure in _BLOCKS
 
-    def component(self, n_factors: int | None, df: str | float, series: Series | None) -> Component:
+    def component(self, n_factors: int | None, df: str | float, series: Any) -> Component:
         covariance: Any = ALIASES.get(self.structure, self.structure)
         if self.needs_series:
             if series is None:

@@ -13,6 +13,7 @@ from mixmod import __version__
 UsageError: Any = typer.BadParameter.__base__
 
 _MODEL, _FITTING, _TABLES, _IMAGES, _SERIES = "Model", "Fitting", "Tables", "Images", "Time series"
+_COVARIATES = "Covariates and groups"
 Names = list[str] | None
 
 
@@ -54,6 +55,18 @@ class Reading:
         None
     )
     ignore: Annotated[Names, _flag("--ignore", "COLUMN", "Leave a column out.", _TABLES)] = None
+    group: Annotated[
+        str | None, _flag("--group", "COLUMN", "Rows with the same value share a cluster.", _COVARIATES)
+    ] = None
+    truth: Annotated[
+        list[Path] | None, _flag("--truth", "FILE", "Score the map against this ground reference.", _IMAGES)
+    ] = None
+    field: Annotated[
+        str | None, _flag("--field", "NAME", "The attribute that names a vector file's classes.", _IMAGES)
+    ] = None
+    truth_field: Annotated[
+        str | None, _flag("--truth-field", "NAME", "The same for --truth, if it differs.", _IMAGES)
+    ] = None
     smooth: Annotated[
         bool | None,
         _flag("--smooth/--no-smooth", None, "Let neighbouring pixels inform each other.", _IMAGES),
@@ -61,11 +74,25 @@ class Reading:
     smooth_strength: Annotated[
         float | None, _flag("--smooth-strength", "X", "Smooth this much; --smooth is 1.", _IMAGES, min=0)
     ] = None
-    mask: Annotated[list[Path] | None, _flag("--mask", "FILE", "Non-zero on the pixels to use.", _IMAGES)] = (
-        None
-    )
+    smoother: Annotated[
+        str | None, _flag("--smoother", "NAME", "Smooth by edges, the default, or potts.", _IMAGES)
+    ] = None
+    mask: Annotated[
+        list[Path] | None,
+        _flag("--mask", "FILE", "Non-zero on the pixels to use; or SCL or QA_PIXEL.", _IMAGES),
+    ] = None
+    nodata: Annotated[
+        float | None, _flag("--nodata", "VALUE", "A stored value that means missing.", _IMAGES)
+    ] = None
+    resolution: Annotated[
+        float | None, _flag("--resolution", "METRES", "Resample to pixels of this size.", _IMAGES)
+    ] = None
+    keep_clouds: Annotated[
+        bool | None,
+        _flag("--keep-clouds/--no-keep-clouds", None, "Label a product's cloud and shadow too.", _IMAGES),
+    ] = None
     variable: Annotated[
-        str | None, _flag("--variable", "NAME", "The array of a .mat or .npz file.", _IMAGES)
+        str | None, _flag("--variable", "NAME", "The array of a file that has several.", _IMAGES)
     ] = None
     bands_first: Annotated[
         bool, _flag("--bands-first", None, "Arrays are bands, rows, columns.", _IMAGES)
@@ -83,6 +110,10 @@ class Reading:
     cloud: Annotated[
         str | None, _flag("--cloud", "NAME", "The column, array or image of clouds.", _SERIES)
     ] = None
+    fill: Annotated[bool, _flag("--fill", None, "Write the series without gaps, and its sd.", _SERIES)] = (
+        False
+    )
+    scheduler: Annotated[str | None, _flag("--scheduler", "ADDRESS", "Work on this Dask cluster.")] = None
 
     def given(self) -> list[str]:
         """The fields that the user set."""
@@ -91,11 +122,12 @@ class Reading:
     @property
     def strength(self) -> float | None:
         """Of the smoothing, or None if no flag says."""
-        if self.smooth_strength is None:
-            return None if self.smooth is None else float(self.smooth)
-        if self.smooth is False:
-            raise ValueError("--no-smooth and --smooth-strength contradict each other; give one")
-        return self.smooth_strength
+        asked = [name for name in ("smooth_strength", "smoother") if getattr(self, name) is not None]
+        if self.smooth is False and asked:
+            raise ValueError(f"--no-smooth and {spelled(asked[0])} contradict each other; give one")
+        if self.smooth_strength is not None:
+            return self.smooth_strength
+        return 1.0 if asked else None if self.smooth is None else float(self.smooth)
 
 
 @dataclass(kw_only=True)
@@ -130,6 +162,12 @@ class _Fitting:
     equal_weights: Annotated[bool, _flag("--equal-weights", None, "Hold mixing weights at 1/K.", _MODEL)] = (
         False
     )
+    noise: Annotated[
+        bool, _flag("--noise", None, "Make the last cluster uniform background noise.", _MODEL)
+    ] = False
+    priors: Annotated[
+        str | None, _flag("--priors", "NAME", "Find the posterior mode: conjugate or default.", _MODEL)
+    ] = None
     criterion: Annotated[
         str | None, _flag("--criterion", "NAME", "Choose by bic, icl, aic or held-out.", _MODEL)
     ] = None
@@ -157,14 +195,42 @@ class _Fitting:
     checkpoint: Annotated[
         Path | None, _flag("--checkpoint", "FILE", "Save here while fitting, and resume.", _FITTING)
     ] = None
-    scheduler: Annotated[
-        str | None, _flag("--scheduler", "ADDRESS", "Fit on this Dask cluster.", _FITTING)
+    response: Annotated[
+        Names, _flag("--response", "COLUMN", "Fit a regression of it in each cluster.", _COVARIATES)
+    ] = None
+    covariate: Annotated[
+        Names, _flag("--covariate", "COLUMN", "It has a coefficient in each cluster.", _COVARIATES)
+    ] = None
+    shared_covariate: Annotated[
+        Names, _flag("--shared-covariate", "COLUMN", "It has one coefficient for all clusters.", _COVARIATES)
+    ] = None
+    family: Annotated[
+        Names,
+        _flag(
+            "--family",
+            "NAME",
+            "Of the response: gaussian, t, poisson, binomial, negative-binomial or gamma. "
+            "Repeat it to choose by BIC.",
+            _COVARIATES,
+        ),
+    ] = None
+    trials: Annotated[
+        str | None, _flag("--trials", "COLUMN", "The trials of a binomial response.", _COVARIATES)
+    ] = None
+    offset: Annotated[
+        str | None, _flag("--offset", "COLUMN", "Its coefficient is 1, as for a log exposure.", _COVARIATES)
+    ] = None
+    weight_covariate: Annotated[
+        Names, _flag("--weight-covariate", "COLUMN", "The clusters' weights depend on it.", _COVARIATES)
     ] = None
     labels: Annotated[
         str | None, _flag("--labels", "COLUMN", "Known clusters; empty for unknown.", _TABLES)
     ] = None
     weights: Annotated[
         str | None, _flag("--weights", "COLUMN", "How many rows each stands for.", _TABLES)
+    ] = None
+    n_observations: Annotated[
+        float | None, _flag("--n-observations", "N", "What weights that are not counts stand for.", _TABLES)
     ] = None
     keep: Annotated[
         Names, _flag("--keep", "COLUMN", "Fit it, though it looks like an identifier.", _TABLES)
@@ -174,10 +240,7 @@ class _Fitting:
     counts: Annotated[Names, _flag("--counts", "COLUMN", "Model it as Poisson counts.", _TABLES)] = None
     marks: Annotated[
         list[Path] | None,
-        _flag("--marks", "FILE", "Patches of known clusters: a raster, JSON or GeoJSON.", _IMAGES),
-    ] = None
-    field: Annotated[
-        str | None, _flag("--field", "NAME", "The GeoJSON property that names a mark.", _IMAGES)
+        _flag("--marks", "FILE", "Patches of known clusters: a raster, JSON or vector file.", _IMAGES),
     ] = None
     bands: Annotated[
         str | None, _flag("--bands", "LIST", "Numbers from 1, or names: 1:103,110,nir.", _IMAGES)
@@ -215,7 +278,7 @@ class Predict(Reading, _Predicting):
 
 @dataclass(kw_only=True)
 class Demo:
-    """Cluster a real hyperspectral scene that comes with mixmod."""
+    """Map a real hyperspectral scene from a few marked patches, and measure the map's accuracy."""
 
     out: Annotated[Path, _flag("--out -o", "DIR", "The folder for the results; mixmod-demo by default.")] = (
         Path("mixmod-demo")

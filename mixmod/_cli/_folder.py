@@ -14,6 +14,7 @@ from mixmod._core.errors import listing, warn
 from mixmod.io._paths import protect_inputs
 
 MODEL, SUMMARY, REPORT, LABELS = "model.mixmod", "summary.json", "report.html", "labels.csv"
+FILLED = "filled.csv"
 INTERRUPTED_MODEL = "interrupted.mixmod"
 
 
@@ -49,7 +50,11 @@ class Folder:
         for name in names:
             if (self.path / name).is_dir():
                 raise ValueError(f"cannot write {self.path / name}: a folder has that name")
-        if stale := [name for name in self._earlier() if name not in names]:
+
+    def keep_only(self, optional: Sequence[str]) -> None:
+        """Strike from the plan those of these files that were not written, and say what stays of old ones."""
+        self.names = [name for name in self.names if name not in optional or (self.draft / name).exists()]
+        if stale := [name for name in self._earlier() if name not in self.names]:
             warn(
                 f"{self.path} also holds {listing(stale)} of an earlier run, which this one does not replace"
             )

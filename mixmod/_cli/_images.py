@@ -1,98 +1,114 @@
 """Fitting and labelling images."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mixmod import Component
 from mixmod._cli._flags import Fit, Reading
-from mixmod._cli._job import Job, Labelled, winner_of
-from mixmod._cli._maps import MapWriter, map_names
+from mixmod._cli._job import Job
 from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._values import band_positions, choice, number_or_word, sample_size
 from mixmod._core.errors import listing, warn
-from mixmod.images import ImageMixture, default_mixture
-from mixmod.images._bands import Bands
-from mixmod.images._preprocessing import Preprocessing
+from mixmod.images import ImageMixture, MapWriter, default_mixture
+from mixmod.images._writing import all_windows, map_files
+from mixmod.inference import EM
 from mixmod.io import Raster
-from mixmod.io._inputs import Inputs
 from mixmod.io.rasters._raster import source_of
-from mixmod.report import Curves
-
-_REPORTED_PIXELS = 5000
+from mixmod.report._findings import Findings
+from mixmod.report._maps import write_pictures
+from mixmod.report._pixels import PixelSurvey
 
 
 class ImageJob(Job):
-    def __init__(self, inputs: Inputs, flags: Reading) -> None:
-        self._rasters, self._strength = inputs.rasters, flags.strength
-        self._overlays = Overlays(flags, self._rasters)
-        others = len(self._rasters) - 1
-        self.name = self._rasters[0].name + f" and {others} more" * (others > 0)
-        self.description, self.files = inputs.description, [*inputs.files, *self._overlays.files]
-        self.outputs = [name for raster in self._rasters for name in map_names(raster)]
+    def __init__(
+        self, rasters: Sequence[Raster], description: str, overlays: Overlays, flags: Reading
+    ) -> None:
+        self.rasters, self.overlays, self.description = list(rasters), overlays, description
+        self.name = rasters[0].name + f" and {len(rasters) - 1} more" * (len(rasters) > 1)
+        self.files = [*(path for raster in rasters for path in raster.files), *overlays.files]
+        self.outputs = [
+            name for raster in rasters for form in ("tif", "png") for name in map_files(raster, form)
+        ]
+        self.notes = {}
+        self._smoothing: dict[str, Any] = {} if flags.strength is None else {"smooth": flags.strength}
+        if flags.smoother is not None:
+            self._smoothing["smoother"] = choice(
+                "--smoother", flags.smoother, {"edges": "edges", "potts": "potts"}
+            )
 
     def prepare(self, recipe: Recipe) -> ImageMixture:
-        flags, overlays = recipe.flags, self._overlays
+        overlays, settings = self.overlays, _preprocessing(recipe.flags)
         counts = recipe.counts(len(overlays.names), "mark")
-        bands = None if flags.bands is None else _bands(flags.bands, self._rasters[0])
-        settings = _preprocessing(flags)
-        n_columns = self._rasters[0].shape[2] if bands is None else len(bands)
+        # These flags are about one likelihood, and the default with marks pools several.
+        is_single = recipe.flags.checkpoint is not None or recipe.flags.priors is not None
+        model, components = self.default_model(
+            recipe,
+            settings,
+            n_components=counts or "auto",
+            masks=overlays.masks,
+            marks=overlays.marks,
+            inference=recipe.algorithm
+            or (EM() if is_single and overlays.names and not recipe.families else None),
+            **self._smoothing,
+            random_state=recipe.flags.seed,
+        )
+        estimator = recipe.estimator(model.estimator, components, counts)
+        if model.n_trials > 1:  # The trials take the place of the mixture's own starts.
+            model.n_trials = 1 if is_single else recipe.flags.starts or model.n_trials
+        if settings.get("n_principal", True) is None:
+            model.set_params(context=False, axes="variance")
+        return model.set_params(estimator=estimator, **settings)
+
+    def default_model(
+        self, recipe: Recipe, settings: dict[str, Any], **shared: Any
+    ) -> tuple[ImageMixture, list[Component]]:
+        """What the library chooses given the first ``--model``, and a component for each of them."""
+        first, asked = self.rasters[0], recipe.flags.bands
+        bands = None if asked is None else _bands(asked, first)
+        n_columns = first.shape[2] if bands is None else len(bands)
         if isinstance(n_principal := settings.get("n_principal"), int):
             n_columns = min(n_columns, n_principal)
         # Subsets of a few principal components would each miss most of the scene.
         components = recipe.components(n_columns, "factor" if recipe.pools else None)
-        model = default_mixture(
-            self._rasters,
-            counts or "auto",
-            masks=overlays.masks,
-            marks=overlays.marks,
-            bands=bands,
-            component=components[0] if components else None,
-            inference=recipe.algorithm,
-            smooth=self._strength or False,
-            random_state=flags.seed,
-        )
-        return model.set_params(estimator=recipe.estimator(model.estimator, components, counts), **settings)
+        return default_mixture(
+            self.rasters, bands=bands, component=next(iter(components), None), **shared
+        ), components
 
-    def fit(self, model: ImageMixture, folder: Path) -> Labelled:
-        overlays = self._overlays
-        with MapWriter(folder, self._rasters, model) as writer:
+    def fit(self, model: ImageMixture, folder: Path) -> Findings:
+        overlays = self.overlays
+        survey = PixelSurvey(model, self.rasters, overlays.marks, overlays.reference)
+        with MapWriter(folder, model, self.rasters) as writer:
             model.fit(
-                self._rasters,
+                self.rasters,
                 masks=overlays.masks,
                 marks=overlays.marks,
                 names=overlays.names or None,
-                on_window=writer.add,
+                on_window=lambda *window: (writer(*window), survey(*window)),
             )
-        return self._labelled(model, writer)
+        self.annotate(model)
+        return self._drawn(model, survey.findings(), folder)
 
-    def label(self, model: Any, folder: Path) -> Labelled:
-        model = model if isinstance(model, ImageMixture) else _for_images(model, self._rasters[0])
-        if self._strength is not None:
-            model.smooth = self._strength
-        # Asking for all the windows first checks every image's bands before any is labelled.
-        pairs = zip(self._rasters, self._overlays.masks, strict=True)
-        images = [model.windows(raster, mask=mask) for raster, mask in pairs]
-        with MapWriter(folder, self._rasters, model) as writer:
-            for position, windows in enumerate(images):
-                for maps in windows:
-                    writer.add(position, maps)
-        return self._labelled(model, writer)
+    def label(self, model: Any, folder: Path) -> Findings:
+        if not isinstance(model, ImageMixture):
+            model = ImageMixture.from_fitted(model, self.rasters[0]).set_params(smoother="edges")
+        model.set_params(**self._smoothing)
+        survey = PixelSurvey(model, self.rasters, self.overlays.marks, self.overlays.reference)
+        with MapWriter(folder, model, self.rasters) as writer:
+            for window in all_windows(model, self.rasters, self.overlays.masks, None):
+                writer(*window)
+                survey(*window)
+        return self._drawn(model, survey.findings(), folder)
 
-    def _labelled(self, model: ImageMixture, writer: MapWriter) -> Labelled:
-        rng, spectra = np.random.default_rng(0), []
-        for raster, preview in zip(self._rasters, writer.previews, strict=True):
-            places = rng.permutation(np.argwhere(preview.labels >= 0))
-            lines, columns = places[: _REPORTED_PIXELS // len(self._rasters) + 1].T * preview.step
-            spectra.append(model._bands.select(raster).pixels[lines * raster.shape[1] + columns])
-        sample = np.concatenate(spectra)
-        rows = model.transform(sample) if len(sample) else None
-        curves = [_spectra(model)] if hasattr(model, "means_") and len(model.bands_) > 1 else []
-        facts = [*self._overlays.facts, *model._facts(), ("columns", _numbering(model))]
-        return Labelled(
-            model.estimator_, rows, writer.tally, len(model.bands_), writer.previews, curves, facts
-        )
+    def _drawn(self, model: ImageMixture, found: Findings, folder: Path) -> Findings:
+        self.n_columns = len(model.bands_)
+        for preview in found.maps:
+            write_pictures(folder, preview, model.n_components_, found.names)
+        return replace(found, facts=[*self.overlays.facts, *found.facts])
 
 
 def _bands(text: str, raster: Raster) -> np.ndarray:
@@ -120,37 +136,3 @@ def _preprocessing(flags: Fit) -> dict[str, Any]:
     if flags.max_pixels is not None:
         settings["max_pixels"] = sample_size(flags.max_pixels)
     return settings
-
-
-def _for_images(estimator: Any, raster: Raster) -> ImageMixture:
-    """An estimator that was fitted to a table of pixels, as an image model with no preprocessing."""
-    fit = winner_of(estimator)
-    if raster.shape[2] != fit.n_features_in_:
-        raise ValueError(
-            f"{raster.name} has {raster.shape[2]} bands, but the model was fitted on a table of "
-            f"{fit.n_features_in_} columns"
-        )
-    model = ImageMixture(estimator)
-    model.estimator_, model.n_components_, model.marks_ = estimator, fit.n_components_, np.arange(0)
-    model.n_pixels_ = model.n_fitted_pixels_ = raster.shape[0] * raster.shape[1]
-    model._bands, model._preprocessing = Bands.of(raster, raster), Preprocessing()
-    return model
-
-
-def _numbering(model: ImageMixture) -> str:
-    """What the estimator's columns are, since it numbers them from 0 and files number bands from 1."""
-    if model.n_principal is not None:
-        return "column 0 is the first principal component, and so on"
-    first, last = model.bands_[[0, -1]] + 1
-    rest = f", and column {len(model.bands_) - 1} is band {last}" * (len(model.bands_) > 1)
-    return f"column 0 is band {first} of the file{rest}"
-
-
-def _spectra(model: ImageMixture) -> Curves:
-    if model.wavelengths_ is None:
-        is_named = not all(name.startswith("band_") for name in model.band_names_) and len(model.bands_) <= 20
-        return Curves(
-            model.means_, model.band_names_ if is_named else model.bands_ + 1, model.spreads_, "band"
-        )
-    units = f" ({model.wavelength_units_})" if model.wavelength_units_ else ""
-    return Curves(model.means_, model.wavelengths_, model.spreads_, f"wavelength{units}")

@@ -1,34 +1,13 @@
 """What the commands need of any input, whether it is a table, images or time series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from mixmod._cli._flags import Reading
 from mixmod._cli._recipe import Recipe
-from mixmod.estimators._base import innermost
 from mixmod.images import ImageMixture
-from mixmod.report import Curves, MapPreview, Tally
-
-
-@dataclass
-class Labelled:
-    """What labelling found, in a size that does not grow with the data.
-
-    Attributes:
-        fit: the `Mixture`, `Search` or `Consensus` to report on, and ``rows`` some rows as it takes them.
-        n_columns: the columns or bands that were used, before any preprocessing.
-    """
-
-    fit: Any
-    rows: Any
-    tally: Tally
-    n_columns: int
-    maps: Sequence[MapPreview] = ()
-    curves: Sequence[Curves] = ()
-    facts: list[tuple[str, str]] = field(default_factory=list)
+from mixmod.report._findings import Findings
 
 
 class Job(ABC):
@@ -38,7 +17,9 @@ class Job(ABC):
         name: a title for the report.
         description: a sentence on how the files were taken.
         files: every file that is read.
-        outputs: the names of the files of labels that it writes.
+        outputs: the names of the files that it may write.
+        notes: what ``mixmod predict`` must know besides the model, to read new files as these were read.
+        n_columns: once labelled, the columns or bands that were used, before any preprocessing.
         is_on_disk: whether the rows to fit are left in their file.
     """
 
@@ -46,6 +27,8 @@ class Job(ABC):
     description: str
     files: list[Path]
     outputs: list[str]
+    notes: dict[str, Any]
+    n_columns: int
     is_on_disk = False
 
     @abstractmethod
@@ -53,25 +36,17 @@ class Job(ABC):
         """The unfitted model that the flags ask for."""
 
     @abstractmethod
-    def fit(self, model: Any, folder: Path) -> Labelled:
+    def fit(self, model: Any, folder: Path) -> Findings:
         """Fit the model, and write the labels."""
 
     @abstractmethod
-    def label(self, model: Any, folder: Path) -> Labelled:
+    def label(self, model: Any, folder: Path) -> Findings:
         """Write the labels that a saved model gives."""
 
-    def annotate(self, model: Any) -> None:  # noqa: B027
-        """Note on a fitted model whatever ``mixmod predict`` must know besides."""
-
-
-def estimator_of(model: Any) -> Any:
-    """The `Mixture`, `Search` or `Consensus` in a fitted model."""
-    return model.estimator_ if isinstance(model, ImageMixture) else model
-
-
-def winner_of(model: Any) -> Any:
-    """The `Mixture` or `Consensus` that labels the rows."""
-    return innermost(estimator_of(model))
+    def annotate(self, model: Any) -> None:
+        """Keep the ``notes`` with a fitted model."""
+        if self.notes:
+            model.command_line_ = self.notes
 
 
 def remembered(model: Any) -> dict[str, Any]:
@@ -79,12 +54,21 @@ def remembered(model: Any) -> dict[str, Any]:
     return getattr(model, "command_line_", {})
 
 
+def settings(flags: Reading, names: tuple[str, ...], earlier: dict[str, Any]) -> dict[str, Any]:
+    """Those of these flags that are given now, or were given ``earlier``."""
+    values = {
+        name: earlier.get(name) if getattr(flags, name) is None else getattr(flags, name) for name in names
+    }
+    return {name: value for name, value in values.items() if value is not None}
+
+
 def names_of(model: Any) -> list[str] | None:
-    """The clusters' names, if marks or labels gave them any."""
+    """The clusters' names, if marks, labels or ``--noise`` gave them any."""
     if isinstance(model, ImageMixture):
         return model.names_ if len(model.marks_) else None
-    known = remembered(model).get("names")
-    return known and [*known, *(f"cluster {k}" for k in range(len(known), winner_of(model).n_components_))]
+    first, last = remembered(model).get("names", []), ["noise"] * remembered(model).get("noise", False)
+    between = [f"cluster {k}" for k in range(len(first), model.n_components_ - len(last))]
+    return [*first, *between, *last] if first or last else None
 
 
 def table_options(flags: Reading, model: Any = None) -> dict[str, Any]:

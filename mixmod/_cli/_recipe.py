@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from mixmod import Component, Mixture, inference
-from mixmod._cli._families import Family
+from mixmod._cli._families import Family, regression_family
 from mixmod._cli._flags import Fit, spelled
 from mixmod._cli._values import choice, number_or_word, whole_numbers
 from mixmod._core.errors import warn
 from mixmod._core.limits import MAX_COMPONENTS
 from mixmod.estimators._search.standings import CRITERIA
+from mixmod.images import Views
 from mixmod.inference import Algorithm, Consensus, Search, Splitting
-from mixmod.io import Series
 
 _ALGORITHMS = {
     "em": inference.EM,
@@ -25,6 +25,7 @@ _ALGORITHMS = {
     "consensus": Consensus,
 }
 _SYNONYMS = {"online-em": inference.OnlineEM, "splitting": Splitting}
+_PRIORS = {"conjugate": "conjugate", "default": "default", "none": None}
 _MOST_FACTORS = 1000
 _COLUMNS_FOR_TWO_FACTORS = 5  # With fewer, two factors are not identified.
 
@@ -34,12 +35,25 @@ class Recipe:
 
     def __init__(self, flags: Fit) -> None:
         self.flags = flags
-        self.families = list(dict.fromkeys(map(Family.parse, flags.model or ())))
+        self.families: list[Family] = []
+        self.regressions: list[str] = []
+        if flags.response:
+            self._refuse(["factors", "df"], "a model without --response")
+            names = [*(flags.family or ()), *(flags.model or ())] or ["gaussian"]
+            self.regressions = list(dict.fromkeys(map(regression_family, names)))
+        else:
+            self._refuse(["covariate", "shared_covariate", "family", "trials", "offset"], "--response")
+            self.families = list(dict.fromkeys(map(Family.parse, flags.model or ())))
+        if flags.weights is None:
+            self._refuse(["n_observations"], "--weights")
+        self._priors = flags.priors and choice("--priors", flags.priors, _PRIORS)
         named = {
             choice("--inference", name, _ALGORITHMS | _SYNONYMS, _ALGORITHMS)
             for name in flags.inference or ()
         }
         self.pools, algorithms = Consensus in named, named - {Consensus, Splitting}
+        # With marks, these flags alone ask for a consensus.
+        self.pools |= bool(flags.marks and not flags.model and (flags.subsets or flags.subset_size))
         if len(algorithms) > 1:
             raise ValueError("--inference takes one algorithm, and consensus beside it if you like")
         self.algorithm: Algorithm | None = algorithms.pop()() if algorithms else None
@@ -76,18 +90,18 @@ class Recipe:
             return None
         if self._counts is None and n_known < 2:
             raise ValueError(f"there is only one {noun}; give the number of clusters with -k")
-        counts = self._counts or [n_known]
-        if counts[-1] < n_known:
-            raise ValueError(
-                f"{n_known} {noun}s need at least as many clusters, not -k {self.flags.clusters}"
-            )
-        if counts[0] < n_known:
-            warn(f"there are {n_known} {noun}s, so fewer clusters than that are not tried")
-        return [count for count in counts if count >= n_known]
+        fewest = max(n_known, 1) + self.flags.noise
+        counts = self._counts or [fewest]
+        need = f"{n_known} {noun}s need at least as many clusters"
+        if self.flags.noise:
+            need = f"--noise takes one of the clusters, so there must be at least {fewest}"
+        if counts[-1] < fewest:
+            raise ValueError(f"{need}, not -k {self.flags.clusters}")
+        if counts[0] < fewest:
+            warn(f"{need}, and fewer are not tried")
+        return [count for count in counts if count >= fewest]
 
-    def components(
-        self, n_columns: int, default: str | None, series: Series | None = None
-    ) -> list[Component]:
+    def components(self, n_columns: int, default: str | None, series: Any = None) -> list[Component]:
         """One for each ``--model`` and number of factors; without the flag, the ``default`` if any."""
         usual = None if self.pools else 1 + (n_columns >= _COLUMNS_FOR_TWO_FACTORS)
         factors: Sequence[int | None] = self._factors or [usual]
@@ -100,43 +114,40 @@ class Recipe:
     def mixture(self) -> Mixture:
         return Mixture(inference=self.algorithm, random_state=self.flags.seed)
 
-    def estimator(
-        self, start: Any, components: Sequence[Component], counts: list[int] | None, tol: float | None = None
-    ) -> Any:
-        """A `Mixture`, `Search` or `Consensus`. What no flag settles stays as it is in ``start``.
-
-        ``tol`` is the tolerance if the flags give neither one nor an algorithm.
-        """
+    def estimator(self, start: Any, components: Sequence[Component], counts: list[int] | None) -> Any:
+        """A `Mixture`, `Search`, `Consensus` or `Views`. What no flag settles stays as it is in ``start``."""
         flags, mixture = self.flags, getattr(start, "estimator", start)
         components = components or [mixture.component]
         mixture.set_params(component=components[0], n_components=counts[0] if counts else 1)
         mixture.set_params(n_init=flags.starts or mixture.n_init)
         mixture.equal_weights |= flags.equal_weights
+        if flags.priors is not None:
+            mixture.set_params(priors=self._priors)
         if counts is None and not isinstance(mixture.inference, Splitting):
             mixture.inference = Splitting(mixture.inference)
-        self._limit(mixture, components, tol if self.algorithm is None else None)
+        self._limit(mixture, components)
         varied = {"n_components": counts or [], "component": components}
         grid = {name: list(values) for name, values in varied.items() if len(values) > 1}
         if not grid:
             self._refuse(["criterion"], "a choice to make, such as -k 2:8")
-        if self.pools or isinstance(start, Consensus):
+        if self.pools:
             if grid:
                 raise ValueError("a consensus has no BIC to choose by; give one -k, --model and --factors")
             self._refuse(["checkpoint"], "a single fit, and this one is a consensus of many")
-            consensus = start if isinstance(start, Consensus) else Consensus(mixture)
             settings = {"n_subsets": flags.subsets, "subset_size": flags.subset_size, "n_jobs": flags.jobs}
-            return consensus.set_params(**_given(settings))
+            return Consensus(mixture).set_params(**_given(settings))
         self._refuse(["subsets", "subset_size"], "--inference consensus")
         if grid:
             self._refuse(["checkpoint"], "a single fit; give one -k, --model and --factors")
             return Search(mixture, grid, criterion=self._criterion, n_jobs=flags.jobs)
         if flags.jobs is not None:
             warn("--jobs shares out the fits of a search or consensus; this single fit uses threads instead")
-        return mixture.set_params(checkpoint=flags.checkpoint)
+        mixture.set_params(checkpoint=flags.checkpoint)
+        return start if isinstance(start, Views) else mixture
 
-    def _limit(self, mixture: Mixture, components: Sequence[Component | None], tol: float | None) -> None:
+    def _limit(self, mixture: Mixture, components: Sequence[Component | None]) -> None:
         """Apply ``--tol`` and ``--max-iter``, to the algorithm that the components would choose."""
-        limits = _given({"tol": tol}) | _given({"tol": self.flags.tol, "max_iter": self.flags.max_iter})
+        limits = _given({"tol": self.flags.tol, "max_iter": self.flags.max_iter})
         if not limits:
             return
         usual = {"EM" if each is None else each.default_inference for each in components}
@@ -148,7 +159,7 @@ class Recipe:
 
     def _refuse(self, fields: Sequence[str], needed: str) -> None:
         for field in fields:
-            if getattr(self.flags, field) is not None:
+            if getattr(self.flags, field) not in (None, []):
                 raise ValueError(f"{spelled(field)} needs {needed}")
 
 

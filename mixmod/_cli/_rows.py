@@ -7,45 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixmod._cli._blame import is_mistake
 from mixmod._cli._folder import LABELS
-from mixmod._cli._job import names_of, winner_of
 from mixmod._core.data.table import as_table
-from mixmod._core.errors import warn
-from mixmod.estimators._consensus.consensus import verdict_of
+from mixmod._core.errors import Advice, warn
 from mixmod.estimators._consensus.pooling import Verdict
+from mixmod.estimators._inspection import is_mixture, mixture_of
 from mixmod.images import ImageMixture
-from mixmod.images._maps import maps_from
-from mixmod.inference import Consensus
 from mixmod.io.tables._writer import write_table
-from mixmod.report import Tally
+from mixmod.report._findings import Findings, Tally
+from mixmod.report._rows import judge
 
 _CELLS_AT_ONCE = 2**21
 
 
-def known_clusters(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """A text column as clusters from 0, with -1 where it is empty or ``-1``; and the clusters' names."""
-    names = sorted(set(cells.dropna()) - {"-1"})
-    if not names:
-        raise ValueError(f"--labels {cells.name} has no label in any row")
-    if all(name.isdecimal() for name in names):
-        names.sort(key=int)
-    return pd.Index(names).get_indexer(cells), names
-
-
-def judge(model: Any, rows: Any, known: np.ndarray | None) -> Verdict:
-    if isinstance(model, Consensus):
-        return verdict_of(model, rows, known)
-    given = {} if isinstance(model, ImageMixture) else {"labels": known}
-    maps = maps_from(0, model.predict_proba(rows, **given)[None])
-    return Verdict(maps.labels[0], maps.probabilities[0], maps.uncertainty[0])
-
-
 def write_labels(
-    folder: Path, model: Any, rows: Any, known: np.ndarray | None = None, ids: pd.Index | None = None
-) -> Tally:
-    """Write a line for each row, after its ``ids`` if there are any."""
-    table, names, n_clusters = as_table(rows), names_of(model), winner_of(model).n_components_
-    tally, step = Tally(n_clusters), max(1, _CELLS_AT_ONCE // (len(table.names) + 2 * n_clusters))
+    folder: Path,
+    model: Any,
+    rows: Any,
+    names: list[str] | None,
+    known: np.ndarray | None = None,
+    ids: pd.Index | None = None,
+    groups: np.ndarray | None = None,
+) -> Findings:
+    """Write a line for each row, after its ``ids`` if there are any. Only a frame has ``groups``."""
+    table, tally, kept = as_table(rows), Tally(model.n_components_), []
+    step = max(1, _CELLS_AT_ONCE // (len(table.names) + 2 * model.n_components_))
     # A frame is in memory already, and whole it lets an error name the right row.
     step = table.n_rows if table.is_frame else step
 
@@ -55,22 +42,44 @@ def write_labels(
             span = slice(first, first + step)
             block = table.read(span)
             try:
-                verdict = judge(model, block, None if known is None else known[span])
+                verdict = judge(model, block, None if known is None else known[span], groups)
             except ValueError as error:
-                raise ValueError(f"{error}{f' (counting rows from row {first:,})' * (first > 0)}") from error
+                if first == 0 or not is_mistake(error):
+                    raise
+                raise ValueError(Advice(str(error), f" (counting rows from row {first:,})")) from error
             tally.add(verdict.labels, verdict.uncertainty)
+            kept.extend([verdict.labels] * table.is_frame)
             n_empty += int((np.asarray(pd.isna(block)).all(axis=1) & (verdict.labels >= 0)).sum())
-            columns: dict[str, Any] = {"cluster": verdict.labels}
-            if names:
-                columns["name"] = pd.Categorical.from_codes(verdict.labels, range(n_clusters)).map(
-                    dict(enumerate(names)), na_action="ignore"
-                )
-            columns["uncertainty"] = verdict.uncertainty
-            columns |= {f"probability_{k}": verdict.probabilities[:, k] for k in range(n_clusters)}
-            frame = pd.DataFrame(columns, copy=False)
-            yield frame if ids is None else pd.concat([ids[span].to_frame(index=False), frame], axis=1)
+            frame = pd.DataFrame(_columns(verdict, names) | _expected(model, block), copy=False)
+            yield frame if ids is None else _after(ids[span], frame)
         if n_empty:
             warn(f"{n_empty:,} row(s) have no value in any fitted column, so their cluster is only a guess")
 
     write_table(folder / LABELS, pieces())
-    return tally
+    return Findings(model, rows, kept[0] if kept else None, tally, names)
+
+
+def _columns(verdict: Verdict, names: list[str] | None) -> dict[str, Any]:
+    columns: dict[str, Any] = {"cluster": verdict.labels}
+    if names:
+        clusters = pd.Categorical.from_codes(verdict.labels, range(len(names)))
+        columns["name"] = clusters.map(dict(enumerate(names)), na_action="ignore")
+    columns["uncertainty"] = verdict.uncertainty
+    return columns | {f"probability_{k}": each for k, each in enumerate(verdict.probabilities.T)}
+
+
+def _expected(model: Any, rows: Any) -> dict[str, np.ndarray]:
+    """What a regression predicts for each of its responses, without looking at them."""
+    if isinstance(model, ImageMixture) or not is_mixture(model):
+        return {}
+    mixture = mixture_of(model)
+    if not (responses := mixture.component_.responses()):
+        return {}
+    expected = mixture.predict_response(rows).reshape(-1, len(responses))
+    return {f"expected_{name}": values for name, values in zip(responses, expected.T, strict=True)}
+
+
+def _after(ids: pd.Index, frame: pd.DataFrame) -> pd.DataFrame:
+    """An id that is called ``cluster``, say, must not be taken for the result."""
+    front = ids.to_frame(index=False).rename(columns=lambda name: f"input_{name}" if name in frame else name)
+    return pd.concat([front, frame], axis=1)

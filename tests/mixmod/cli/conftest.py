@@ -26,8 +26,8 @@ def mixmod(tmp_path, monkeypatch, capsys):
         words = shlex.split(line)
         with monkeypatch.context() as patch:
             if not drawn:
-                patch.setattr("mixmod._cli._results.write_report", lambda path, *_, **__: path.touch())
-                patch.setattr("mixmod._cli._maps.write_maps", lambda *_, **__: None)
+                patch.setattr("mixmod._cli._results.write_page", lambda path, *_, **__: path.touch())
+                patch.setattr("mixmod._cli._images.write_pictures", lambda *_, **__: None)
             found = main(words)
         said = capsys.readouterr()
         assert found == status, said.err
