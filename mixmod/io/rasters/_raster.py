@@ -74,10 +74,6 @@ class Raster:
         source.georeference = Georeference(crs, transform)
         self._adopt(source)
 
-    @classmethod
-    def _from_source(cls, source: Source) -> "Raster":
-        return raster_of(source)
-
     def _adopt(self, source: Source) -> None:
         self._source = source
         self.name = source.name
