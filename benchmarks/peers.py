@@ -1,9 +1,6 @@
 """Other libraries, started from a given partition. Each runs so many iterations and returns its scorer."""
 
-import subprocess
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -120,23 +117,3 @@ def stepmix(X: np.ndarray, partition: np.ndarray, n_continuous: int) -> Callable
         return lambda: fit.score(X) * len(X)
 
     return run
-
-
-_MCLUST = """
-suppressMessages(library(mclust)); folder <- commandArgs(TRUE)[1]
-X <- as.matrix(read.csv(file.path(folder, "X.csv"), header = FALSE))
-seconds <- min(replicate(3, system.time(found <<- mclustBIC(X, G = 1:9, verbose = FALSE))[["elapsed"]]))
-write.table(hclass(attr(found, "initialization")$hcPairs, 1:9) - 1, file.path(folder, "starts.txt"),
-            row.names = FALSE, col.names = FALSE)
-cat(seconds, -max(found, na.rm = TRUE))
-"""
-
-
-def mclust(X: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """mclust's search over 14 structures and K = 1..9: seconds, best BIC, and its (n, 9) partitions."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.savetxt(Path(folder) / "X.csv", X, delimiter=",")
-        (Path(folder) / "search.R").write_text(_MCLUST)
-        command = ["Rscript", str(Path(folder) / "search.R"), folder]
-        seconds, bic = subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
-        return float(seconds), float(bic), np.loadtxt(Path(folder) / "starts.txt", dtype=int)

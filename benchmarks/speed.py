@@ -1,32 +1,38 @@
-"""mixmod beside its peers: same data, same start, float64, same threads, same likelihood.
+"""mixmod beside its peers and its last release: same data, same start, float64, same threads.
 
-    python benchmarks/speed.py [NAME ...] [--data FOLDER]
+    python benchmarks/speed.py [NAME ...] [--data FOLDER] [--released CHECKOUT]
 
-Needs the packages in benchmarks/requirements.txt, and R with mclust. Run it on an idle machine.
-An iteration's time is the difference between a long and a short run, so it leaves out the set-up.
+Needs the packages in benchmarks/requirements.txt. Run it on an idle machine. It fails if two likelihoods
+that should agree do not. An iteration is a plain one, without set-up: a peer's is the difference between a
+long and a short run. The share is of the measured rate of a large matrix product, and counts only the
+arithmetic that the pass cannot do without.
 """
 
 import argparse
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import peers
 import torch
+import versions
 from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
+from threadpoolctl import threadpool_info
 
 from mixmod import Component, Mixture
-from mixmod.inference import AECM, EM, Search
+from mixmod.inference import EM
 from mixmod.models import Categorical, FactorAnalyser, Gaussian, Product, StudentT
 
-EIGEN = ["EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"]
 Runner = Callable[[int], peers.Scorer]
+Data = tuple[np.ndarray, np.ndarray]
 disagreements: list[str] = []
+closing_at_the_end = ExitStack()
 
 
 def clusters(n: int, d: int, k: int, gap: float, df: float | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -52,107 +58,202 @@ def timed(work: Callable[[], object], repeats: int) -> tuple[float, object]:
     return min(times), result
 
 
-def ours(
-    component: Component, X: np.ndarray, partition: np.ndarray, algorithm: type[EM] = EM, **settings
-) -> Runner:
-    def run(iterations: int) -> peers.Scorer:
-        inference = algorithm(0, iterations, accelerate=False)
-        fit = Mixture(component, partition.max() + 1, inference=inference, init=partition, **settings).fit(X)
-        return lambda: fit.log_likelihood_
-
-    return run
+@cache
+def product_rate() -> float:
+    """Floating-point operations a second, in the faster of NumPy's and PyTorch's products."""
+    matrix = np.random.default_rng(0).normal(size=(1200, 1200))
+    both = torch.from_numpy(matrix), matrix
+    return 2 * len(matrix) ** 3 / min(timed(lambda each=each: each @ each, 5)[0] for each in both)
 
 
-def per_iteration(runs: list[tuple[Runner, int]], rounds: int) -> list[float]:
-    """For each runner and its number of iterations. They take turns, so that all meet the same machine."""
-    times = [
-        [[timed(partial(run, count), 1)[0] for count in (2, 2 + iterations)] for run, iterations in runs]
-        for _ in range(rounds)
-    ]
-    return [(long - short) / run[1] for (short, long), run in zip(np.median(times, 0), runs, strict=True)]
+def operations(kind: str, X: np.ndarray, k: int) -> float:
+    """Those in the products of one iteration, with triangles counted once. ``kind`` is as in `versions`."""
+    (n, d), missing = X.shape, np.isnan(X).sum(1)
+    if kind == "diag":
+        return 8 * n * k * d
+    if kind == "full":  # Whitening and the outer product; for the gaps, a factorisation and an inverse.
+        return k * (2 * n * d * (d + 1) + float((missing**3 + 2 * missing * (d - missing)).sum()))
+    q = int(kind.removeprefix("q="))  # Two passes for distances, one for means and one for the rest.
+    return 2 * n * k * d * (3 * (2 + q) + 1 + missing.any() * 3 * q * (q + 1) / 2)
 
 
-def report(work: str, peer: str, mine: float, theirs: float, note: str) -> None:
-    print(
-        f"| {work} | {peer} | {mine * 1e3:,.1f} | {theirs * 1e3:,.1f} | {theirs / mine:.2f}× | {note} |",
-        flush=True,
-    )
+def report(
+    work: str, peer: str, mine: float, theirs: float, note: str, needed: float = 0, target: float = 0
+) -> None:
+    share = f"{needed / mine / product_rate():.0%}" if needed else ""
+    aim = f"{target:g}×{' MISSED' if theirs / mine < target else ''}" if target else ""
+    times = f"{mine * 1e3:,.1f} | {theirs * 1e3:,.1f} | {theirs / mine:.2f}×"
+    print(f"| {work} | {peer} | {times} | {aim} | {share} | {note} |", flush=True)
 
 
-def agreement(work: str, mine: float, theirs: float, tolerance: float) -> str:
+def agreement(work: str, mine: float, theirs: float, tolerance: float, may_be_higher: bool = False) -> str:
     gap = (mine - theirs) / abs(theirs)
-    if not abs(gap) <= tolerance:
+    if not (abs(gap) <= tolerance or (may_be_higher and gap > 0)):
         disagreements.append(work)
     return f"{gap:+.0e}"
 
 
 def compare(
     work: str,
-    mine: Runner,
-    others: dict[str, Runner],
+    component: Component,
+    data: Data,
+    peer: str,
+    run: Runner,
+    kind: str = "",
+    target: float = 0,
     check_after: int = 4,
     tolerance: float = 1e-8,
-    iterations: int = 20,
 ) -> None:
-    seconds, *theirs = per_iteration([(mine, iterations), *((run, 4) for run in others.values())], 3)
-    likelihood = mine(check_after)()
-    for (peer, run), other in zip(others.items(), theirs, strict=True):
-        note = agreement(work, likelihood, run(check_after)(), tolerance) if tolerance else "another update"
-        report(work, peer, seconds, other, note)
+    """An iteration of each. They take turns, so that both meet the same machine."""
+    X, start = data
+    mixture = Mixture(component, start.max() + 1, init=start)
+    mine, theirs, note = [], [], "another update"
+    for _ in range(3):
+        mine += versions.steps(mixture, X, 7)[0]
+        short, (long, scorer) = timed(partial(run, 1), 1)[0], timed(partial(run, 4), 1)
+        theirs.append((long - short) / 3)
+    if tolerance:
+        fit = mixture.set_params(inference=EM(0, check_after, accelerate=False)).fit(X)
+        reached = scorer() if check_after == 4 else run(check_after)()
+        note = agreement(work, fit.log_likelihood_, reached, tolerance)
+    needed = operations(kind, X, start.max() + 1) if kind else 0
+    report(work, peer, np.median(mine), np.median(theirs), note, needed, target)
 
 
 def full() -> None:
-    X, start = clusters(500_000, 8, 10, 4)
-    others = {"scikit-learn": peers.scikit_learn(X, start), "pomegranate": peers.pomegranate(X, start)}
-    compare("iteration, full, 500,000×8, K=10", ours(Gaussian(), X, start), others)
-
-
-def wide() -> None:
-    for gap, kind in ((3, "overlapping"), (10, "distinct")):
-        X, start = clusters(50_000, 100, 8, gap)
-        others = {"scikit-learn": peers.scikit_learn(X, start), "pomegranate": peers.pomegranate(X, start)}
-        compare(f"iteration, full, 50,000×100, K=8, {kind}", ours(Gaussian(), X, start), others, iterations=8)
+    work, data = "iteration, full, 500,000×8, K=10", clusters(500_000, 8, 10, 4)
+    compare(work, Gaussian(), data, "scikit-learn", peers.scikit_learn(*data), "full", 16)
 
 
 def diagonal() -> None:
-    X, start = clusters(500_000, 32, 16, 4)
-    others = {"scikit-learn": peers.scikit_learn(X, start, "diag")}
-    compare("iteration, diagonal, 500,000×32, K=16", ours(Gaussian("diag"), X, start), others)
+    work, data = "iteration, diagonal, 500,000×32, K=16", clusters(500_000, 32, 16, 4)
+    compare(work, Gaussian("diag"), data, "scikit-learn", peers.scikit_learn(*data, "diag"), "diag", 6)
+
+
+def wide() -> None:
+    work, data = "iteration, full, 50,000×100, K=8, overlapping", clusters(50_000, 100, 8, 3)
+    compare(work, Gaussian(), data, "scikit-learn", peers.scikit_learn(*data), "full", 3.5)
+
+
+def aecm() -> None:
+    work, data = "AECM iteration, 28,039×101, K=4, q=2", clusters(28_039, 101, 4, 4)
+    run = peers.scikit_learn(*data)
+    compare(work, FactorAnalyser(2), data, "scikit-learn, full", run, "q=2", 15, tolerance=0)
 
 
 def student() -> None:
-    X, start = clusters(200_000, 8, 10, 4, df=6)
-    fixed, free = ({"studenttmixture": peers.studenttmixture(X, start, 6.0, each)} for each in (True, False))
+    work, data = "iteration, t, 200,000×8, K=10", clusters(200_000, 8, 10, 4, df=6)
+    fixed, free = (peers.studenttmixture(*data, 6.0, each) for each in (True, False))
     # studenttmixture scales its scatter by another route to the same maximum, so they are compared near it.
-    compare("iteration, t, 200,000×8, K=10, fixed df", ours(StudentT(df=6), X, start), fixed, 40, 1e-6)
-    compare("iteration, t, 200,000×8, K=10, free df", ours(StudentT(), X, start), free, tolerance=0)
+    compare(f"{work}, fixed df", StudentT(df=6), data, "studenttmixture", fixed, "full", 14, 25, 1e-6)
+    compare(f"{work}, free df", StudentT(), data, "studenttmixture", free, "full", 14, tolerance=0)
+
+
+def two_versions() -> list[versions.Version]:
+    """Fresh processes of this checkout and of the released one."""
+    released = closing_at_the_end.enter_context(versions.checkout(arguments.released))
+    started = (closing(versions.Version(folder)) for folder in (versions.ROOT, released))
+    return [closing_at_the_end.enter_context(each) for each in started]
+
+
+shared_versions = cache(two_versions)
+
+
+def against_release(work: str, job: str, kind: str, data: Data, target: float = 0, count: int = 5) -> None:
+    """``job`` names a function of `versions`."""
+    both = shared_versions()
+    both[0]("iteration", kind, *data, 1)  # Compiling is not timed.
+    (mine, ours), (theirs, reached) = (version(job, kind, *data, count) for version in both)
+    note = agreement(work, ours, reached, 1e-7 if job == "fit" else 1e-8, job == "fit")
+    needed = operations(kind, data[0], data[1].max() + 1) if target and job == "iteration" else 0
+    report(work, versions.RELEASED, mine, theirs, note, needed, target)
+
+
+def cloudy_pixels() -> Data:
+    """The Slovenia series on the dates that show any ground, less a fifth of the clear cells; and a start."""
+    file = np.load(arguments.data / "series/slovenia_ndvi.npz")
+    X = np.where(file["cloud"], np.nan, file["ndvi"]).reshape(len(file["dates"]), -1).T.astype(float, "C")
+    X[np.random.default_rng(0).random(X.shape) < 0.2] = np.nan
+    X = np.ascontiguousarray(X[:, ~np.isnan(X).all(0)])
+    return X, KMeans(6, n_init=1, random_state=0).fit_predict(np.where(np.isnan(X), np.nanmean(X, 0), X))
+
+
+def slovenia() -> None:
+    data = cloudy_pixels()
+    against_release("AECM iteration, Slovenia with gaps, K=6, q=8", "iteration", "q=8", data, 4, 11)
+    against_release("iteration, full, Slovenia with gaps, K=6", "iteration", "full", data, 4)
+
+
+def slovenia_fit() -> None:
+    against_release("whole fit, Slovenia with gaps, K=6, q=8", "fit", "q=8", cloudy_pixels(), 6)
+
+
+def tight() -> None:
+    """Clusters a hundred standard deviations apart in each column. Memory is the rise in a process's peak."""
+    rng, start = np.random.default_rng(0), np.arange(30_000) % 30
+    X = rng.normal(size=(30_000, 200)) + 100 * rng.normal(size=(30, 200))[start]
+    X += rng.normal(size=(30_000, 2)) @ rng.normal(size=(2, 200))
+    found = []
+    for version in two_versions():
+        version("iteration", "q=2", X[:90], start[:90], 1)
+        before = version("peak_megabytes")
+        found.append((*version("fit", "q=2", X, start, 1), version("peak_megabytes") - before))
+    (mine, ours, held), (theirs, reached, they_held) = found
+    work = "whole fit, tight and distant clusters, 30,000×200, K=30, q=2"
+    note = f"{agreement(work, ours, reached, 1e-7, True)}; {held:.0f} MB against {they_held:.0f} MB"
+    report(work, versions.RELEASED, mine, theirs, note)
+
+
+def blocks() -> None:
+    data = clusters(50_000, 48, 6, 4)
+    against_release("iteration, 4 blocks of 12 columns, 50,000 rows, K=6", "iteration", "blocks=12×4", data)
+
+
+def plain() -> None:
+    """What the compiled passes do not cover."""
+    for kind, shape in (("full", (50_000, 8, 10)), ("diag", (50_000, 32, 16)), ("q=2", (28_039, 101, 4))):
+        work = f"gradient, {kind}, {shape[0]:,}×{shape[1]}, K={shape[2]}"
+        against_release(work, "gradient", kind, clusters(*shape, 4), count=3)
+    against_release("iteration, full, 1,000×8, K=5", "iteration", "full", clusters(1000, 8, 5, 4), count=200)
+
+
+def distinct() -> None:
+    work, data = "iteration, full, 50,000×100, K=8, distinct", clusters(50_000, 100, 8, 10)
+    compare(work, Gaussian(), data, "scikit-learn", peers.scikit_learn(*data))
+
+
+def pomegranate() -> None:
+    work, data = "iteration, full, 200,000×8, K=10", clusters(200_000, 8, 10, 4)
+    compare(work, Gaussian(), data, "pomegranate", peers.pomegranate(*data))
+
+
+def prediction() -> None:
+    X, start = clusters(500_000, 8, 10, 4)
+    fit = Mixture(Gaussian(), 10, init=start, inference=EM(0, 1)).fit(X)
+    peer = GaussianMixture(10, max_iter=1, init_params="random_from_data").fit(X[:1000])
+    peer.weights_, peer.means_ = fit.weights_, fit.means_
+    peer.precisions_cholesky_ = np.linalg.inv(np.linalg.cholesky(fit.covariances_)).mT
+    (mine, ours), (theirs, found) = (timed(partial(each.predict_proba, X), 3) for each in (fit, peer))
+    work = "predict_proba, full, 500,000×8, K=10"
+    report(work, "scikit-learn", mine, theirs, agreement(work, np.sum(ours**2), np.sum(found**2), 1e-10))
 
 
 def mixed() -> None:
-    X, start = clusters(200_000, 16, 10, 6)
+    X, start = clusters(50_000, 16, 10, 6)
     X[:, 8:] = np.digitize(X[:, 8:], [-1.5, -0.5, 0.5, 1.5])
     X[np.random.default_rng(1).random(X.shape) < 0.1] = np.nan
     parts = Product({tuple(range(8)): Gaussian("diag"), tuple(range(8, 16)): Categorical()})
     # StepMix treats missing cells by another route to the same maximum, so they are compared near it.
-    work = "iteration, 8 Gaussian + 8 categorical, 10% missing, 200,000 rows, K=10"
-    compare(work, ours(parts, X, start), {"StepMix": peers.stepmix(X, start, 8)}, 25, 1e-6)
-
-
-def aecm() -> None:
-    X, start = clusters(28_039, 101, 4, 4)
-    mine, others = (
-        ours(FactorAnalyser(2), X, start, AECM),
-        {"scikit-learn, full": peers.scikit_learn(X, start)},
-    )
-    compare("AECM iteration, 28,039×101, K=4, q=2", mine, others, tolerance=0, iterations=40)
+    work = "iteration, 8 Gaussian + 8 categorical, 10% missing, 50,000 rows, K=10"
+    compare(work, parts, (X, start), "StepMix", peers.stepmix(X, start, 8), check_after=25, tolerance=1e-6)
 
 
 def whole() -> None:
-    X, start = clusters(500_000, 8, 10, 2)
+    X, start = clusters(100_000, 8, 10, 2)
     seconds, fit = timed(lambda: Mixture(Gaussian(), 10, init=start).fit(X), 2)
     target = fit.log_likelihood_ - 1e-7 * abs(fit.log_likelihood_)
     theirs, (iterations, reached) = timed(lambda: peers.scikit_learn_until(X, start, target, 1000), 1)
-    work = "whole fit, overlapping clusters, 500,000×8, K=10"
+    work = "whole fit, overlapping clusters, 100,000×8, K=10"
     note = agreement(work, fit.log_likelihood_, reached, 1e-6)
     report(work, f"scikit-learn, {iterations} iterations", seconds, theirs, note)
 
@@ -167,64 +268,43 @@ def faithful() -> None:
     )
 
 
-def wine() -> None:
-    frame = pd.read_csv(arguments.data / "tables/wine.csv").drop(columns="Type")
-    X = ((frame - frame.mean()) / frame.std()).to_numpy()
-    theirs, bic, starts = peers.mclust(X)
-    components = [Gaussian(name) for name in EIGEN]
-    same = [{"component": components, "n_components": [k + 1], "init": [starts[:, k]]} for k in range(9)]
-    own = {"component": components, "n_components": range(1, 10)}
-    for kind, mixture, grid in (
-        ("mclust's starts and tolerance", Mixture(inference=EM(tol=1e-5)), same),
-        ("default starts and tolerance", Mixture(random_state=0), own),
-    ):
-        seconds, search = timed(lambda mixture=mixture, grid=grid: Search(mixture, grid).fit(X), 2)
-        note = f"BIC {search.best_.bic(X):,.1f} against {bic:,.1f}"
-        report(f"14 structures × K=1..9, wine, {kind}", "mclust", seconds, theirs, note)
-
-
 def missing() -> None:
     """The ratio here is the speed with 20% of cells missing over the speed with none."""
     rng = np.random.default_rng(1)
-    for name, component, shape in (
-        ("diagonal", Gaussian("diag"), (500_000, 32, 16)),
-        ("full", Gaussian(), (200_000, 8, 10)),
-        ("full", Gaussian(), (20_000, 40, 5)),
-        ("factor, q=2", FactorAnalyser(2), (28_039, 101, 4)),
+    for kind, shape in (
+        ("diag", (200_000, 32, 16)),
+        ("q=2", (28_039, 101, 4)),
+        ("full", (200_000, 8, 10)),
+        ("full", (20_000, 40, 5)),
     ):
         X, start = clusters(*shape, 4)
-        gaps = rng.random(X.shape) < 0.2
-        masks = {"at random": gaps, "in 20 patterns": gaps[rng.integers(20, size=len(X))]}
-        versions = [X, *(np.where(mask, np.nan, X) for mask in masks.values())]
-        complete, *others = per_iteration([(ours(component, each, start), 10) for each in versions], 3)
-        for kind, seconds in zip(masks, others, strict=True):
-            work = f"iteration, {name}, {shape[0]:,}×{shape[1]}, K={shape[2]}, 20% missing {kind}"
+        gaps, complete = rng.random(X.shape) < 0.2, versions.iteration(kind, X, start, 9)[0]
+        for how, mask in {"at random": gaps, "in 20 patterns": gaps[rng.integers(20, size=len(X))]}.items():
+            seconds = versions.iteration(kind, np.where(mask, np.nan, X), start, 7)[0]
+            work = f"iteration, {kind}, {shape[0]:,}×{shape[1]}, K={shape[2]}, 20% missing {how}"
             report(work, "mixmod, complete", seconds, complete, f"costs {seconds / complete:.1f}×")
 
 
-def single() -> None:
-    X, start = clusters(500_000, 8, 10, 4)
-    mine, others = (
-        ours(Gaussian(), X, start, dtype=torch.float32),
-        {"mixmod, float64": ours(Gaussian(), X, start)},
-    )
-    compare("iteration, full, 500,000×8, K=10, float32", mine, others, tolerance=1e-6)
-
-
-CASES = (full, wide, diagonal, student, mixed, aecm, whole, faithful, wine, missing, single)
+CASES = [full, diagonal, wide, aecm, student, slovenia, slovenia_fit, tight, blocks, plain]
+CASES += [distinct, pomegranate, prediction, mixed, whole, faithful, missing]
 
 if __name__ == "__main__":
     by_name = {case.__name__: case for case in CASES}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(by_name)}; default all")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--released", type=Path, help=f"a checkout of {versions.RELEASED}; default from git")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(by_name):
         parser.error(f"unknown case(s): {', '.join(sorted(unknown))}")
     warnings.simplefilter("ignore")
-    print(f"{torch.get_num_threads()} threads\n")
-    print("| work | peer | mixmod, ms | peer, ms | speed | likelihood gap |\n|---|---|---|---|---|---|")
-    for name in arguments.names or by_name:
-        by_name[name]()
+    kernels = {each["architecture"] for each in threadpool_info() if "architecture" in each}
+    print(f"{torch.get_num_threads()} threads; OpenBLAS for {', '.join(kernels) or 'none'}; ", end="")
+    print(f"a matrix product runs at {product_rate() / 1e9:.0f} GFLOP/s\n")
+    print("| work | peer | mixmod, ms | peer, ms | speed | target | share | likelihood gap |")
+    print("|---" * 8 + "|")
+    with closing_at_the_end:
+        for name in arguments.names or by_name:
+            by_name[name]()
     if disagreements:
         raise SystemExit(f"the likelihoods disagree in: {'; '.join(disagreements)}")

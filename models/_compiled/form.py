@@ -1,6 +1,6 @@
 """What the stages of a compiled pass hand on, and what it asks of a covariance structure and a family."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -87,13 +87,14 @@ class Piece:
     rows: slice
     columns: tuple[int, ...] = ()
 
-    def cached(self, name: str, compute: Callable[[], T]) -> T:
+    def cached(self, name: Hashable, compute: Callable[[], T]) -> T:
         """`Batch.cached`, for these cells."""
         return self.batch.cached((name, self.rows.start, self.rows.stop, *self.columns), compute)
 
     def select(self, positions: list[int]) -> "Piece":
         """The same rows in some of the columns."""
-        return Piece(self.values.take(positions, 1), self.has_gaps, self.batch, self.rows, tuple(positions))
+        values = self.cached(("columns", *positions), lambda: self.values.take(positions, 1))
+        return Piece(values, self.has_gaps, self.batch, self.rows, tuple(positions))
 
 
 class Form(Protocol):

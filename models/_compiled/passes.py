@@ -161,6 +161,7 @@ class Passes:
         values, missing, n = as_array(batch.values), batch.missing, len(batch)
         share_missing = 0.0 if missing is None else np.count_nonzero(missing.numpy()) / values.size
         cycles = n * sum(form.cost(share_missing) for form in self.forms)
+        cycles /= math.sqrt(len(self.forms))  # Each form brings its own share of Python to a piece.
         wanted = max(min(cycles / _CYCLES, n / _LEAST_ROWS, _MOST_PIECES), 1)
         size = padded(-(-n // 2 ** round(math.log2(wanted))), TILE)
         spans = [slice(first, first + size) for first in range(0, n, size)]

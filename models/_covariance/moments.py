@@ -57,6 +57,8 @@ class Moments(Persistent):
 
     def about(self, origin: Tensor) -> "Moments":
         """The same rows' moments about another origin."""
+        if origin is self.origin:
+            return self
         shift = self.origin - origin
         first = torch.addcmul(self.first, self.weight[:, None], shift)
         second, cross = self.second, self.cross

@@ -1,6 +1,7 @@
 """Passes that threads share."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +12,7 @@ from synthetic import blobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixmod import Mixture
+from mixmod._core.data.threads import map_blocks, serial_for, share
 from mixmod.inference import EM, SEM
 from mixmod.models import FactorAnalyser, Gaussian, StudentT
 
@@ -78,3 +80,47 @@ def test_a_component_without_additive_statistics_stays_in_the_callers_thread(two
 def test_an_error_in_a_thread_reaches_the_caller(two_threads):
     with pytest.raises(KeyError, match="mine"):
         fit(watched(Gaussian, set(), KeyError("mine")))
+
+
+def test_idle_cores_help_with_pieces_whose_results_keep_their_order(two_threads):
+    both = threading.Barrier(2, timeout=60)
+    assert share(lambda piece: (both.wait(), piece)[1], range(6)) == list(range(6))
+
+
+def test_a_helpers_error_reaches_the_caller(two_threads):
+    both = threading.Barrier(2, timeout=60)
+
+    def fail_in_the_helper(_):
+        both.wait()
+        if threading.current_thread() is not threading.main_thread():
+            raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        share(fail_in_the_helper, range(2))
+
+
+def takers(_=None):
+    """The threads, besides the caller's, that take some pieces."""
+    return set(share(lambda _: time.sleep(0.002) or threading.get_ident(), range(8))) - {
+        threading.get_ident()
+    }
+
+
+def test_no_help_comes_once_the_cores_are_taken(two_threads):
+    assert list(map_blocks(takers, range(8), 8)) == [set()] * 8
+    entered, done = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(1) as dask_thread:
+        dask_thread.submit(share, lambda _: entered.set() or done.wait(60), [0])
+        entered.wait(60)
+        beside_another = takers()
+        done.set()
+    assert beside_another == set()
+    torch.set_num_threads(1)  # As in a worker process of joblib or Dask.
+    assert takers() == set()
+
+
+def test_small_work_between_passes_is_serial(two_threads):
+    for size, expected in ((100, 1), (10**6, 2)):
+        with serial_for([torch.empty(size)]):
+            assert torch.get_num_threads() == expected
+    assert torch.get_num_threads() == 2
