@@ -282,7 +282,8 @@ def _finish(
             .checked()
             .data(encoding, data.facts, data.layout, report=False)
         )
-    mixture.labels_ = most_likely(specification, model, data, rows.links)
+    if not problem.slack:  # A search's first look at a candidate needs no labels.
+        mixture.labels_ = most_likely(specification, model, data, rows.links)
     for name, value in result.extras.items():
         setattr(mixture, name, value)
 

@@ -149,7 +149,8 @@ class Dense(Structure):
                 f"{MAX_FULL_COVARIANCE_CELLS:,} numbers); use FactorAnalyser or Gaussian('diag')"
             )
         # Rows with m missing cells, all in different places, each need K matrices of m × m.
-        missing = float((1 - self.columns.count / self.columns.count.max()).sum())
+        counts = self.columns.count.tolist()
+        missing = d - sum(counts) / max(counts)
         return n_components * (d + int(missing**2) // 4)
 
     def kernel(self, parameters: Parameters) -> Callable[[Batch], Distances]:
