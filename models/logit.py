@@ -13,7 +13,7 @@ from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import listing
 from mixmod.models._regression.design import MAX_TERMS, Design, check_present, column_list
-from mixmod.models._regression.findings import RUNAWAY, separated_directions
+from mixmod.models._regression.findings import separated_directions, separation
 from mixmod.models._regression.newton import Expansion, Reach, newton_step, safe_length, weighted_squares
 
 _PRIOR_SPREAD = 2.5
@@ -138,7 +138,7 @@ class Logit(Mixing):
             odds.curvature, squares[None], total[None], change[None], odds.origin, jumps
         )
         names = [self._design.involved(each.view(len(standard) - 1, -1).abs().amax(0)) for _, each in found]
-        return [Finding(f"separation in the weights: {name} rules a cluster out {RUNAWAY}") for name in names]
+        return [separation(f"the weights: {name} rules a cluster out") for name in names]
 
     def describe(self) -> str:
         return f"logit in {listing(self.given.names)}"

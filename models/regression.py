@@ -237,6 +237,14 @@ class Regression(Component):
         fitted = lines.around(lines.origin + step)
         return {**self._named(fitted.origin), **errors.maximise(statistics, previous, fitted)}
 
+    def expected_log_density(self, parameters: Parameters, statistics: Statistics) -> Tensor:
+        """A lower bound on it that touches it where the statistics were made, which serves EM as well."""
+        lines, standard = statistics["lines"], self._standard(parameters)
+        change = (
+            None if self._errors.is_quadratic else statistics["reach"].largest_change(standard - lines.origin)
+        )
+        return self._errors.expected(statistics, parameters, lines.least_at(standard, change)).sum()
+
     def _full_step(self, lines: Expansion, parameters: Parameters) -> Tensor:
         slope, curvature = lines.slope, lines.curvature
         if self._n_shared and (precision := self._errors.precision(parameters)) is not None:

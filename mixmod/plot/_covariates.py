@@ -1,5 +1,6 @@
 """What depends on a covariate: each cluster's line through the points, and its weight."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -165,6 +166,7 @@ def _trials(fit: Fit, response: Any) -> Any:
     given, found = fit.component.columns.covariates, []
 
     def visit(part: Component, *_: Any) -> Component:
+        part = inspect.unwrap(part)  # type: ignore[arg-type]  # Priors and fixed values wrap a family.
         if (
             isinstance(part, Regression)
             and part.response == response

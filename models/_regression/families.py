@@ -105,6 +105,10 @@ class Family:
         """The extras, given the expansion around the new coefficients."""
         return {}
 
+    def expected(self, statistics: Statistics, parameters: Parameters, lines: Tensor) -> Tensor:
+        """(K,) what `maximise` raises, as a function of the extras and of the expansion's value ``lines``."""
+        return lines
+
     def caution(self, statistics: Statistics, previous: Parameters) -> Tensor | float:
         """(K,) a further factor on the coefficients' step, since the extras move at the same time."""
         return 1.0
@@ -179,6 +183,10 @@ class GaussianErrors(Family):
         sigma = (-2 * fitted.value / counts).clamp(min=self.floor**2).sqrt()
         return {"sigma": sigma.where(counts > 1e-100, previous["sigma"])}
 
+    def expected(self, statistics: Statistics, parameters: Parameters, lines: Tensor) -> Tensor:
+        counts, sigma = statistics["counts"], parameters["sigma"]
+        return lines.minimum(-counts * self.floor**2 / 2) / sigma**2 - counts * sigma.log()
+
     def linked(self, response: Response) -> tuple[Tensor, Tensor]:
         return response.values, torch.ones_like(response.values)
 
@@ -236,6 +244,12 @@ class StudentErrors(GaussianErrors):
         by_size = torch.stack([torch.zeros_like(counts), counts], 1)  # Every row has one observed cell.
         solved = solve_df(*(each.cpu().numpy() for each in (by_size, statistics["unevenness"], df)))
         return {**super().maximise(statistics, previous, fitted), "df": torch.as_tensor(solved).to(df)}
+
+    def expected(self, statistics: Statistics, parameters: Parameters, lines: Tensor) -> Tensor:
+        low, high = parameters["df"] / 2, (parameters["df"] + 1) / 2
+        peak = high.lgamma() - low.lgamma() + low * low.log() - high * high.log()
+        in_df = statistics["counts"] * peak - low * statistics["unevenness"]
+        return super().expected(statistics, parameters, lines) + in_df
 
     def guess(self, predictor: Tensor, response: Response, shares: Tensor) -> Parameters:
         return {
@@ -375,6 +389,13 @@ class NegativeBinomialCounts(Family):
     def maximise(self, statistics: Statistics, previous: Parameters, fitted: Expansion) -> Parameters:
         return {"size": previous["size"] * self._size_step(statistics, previous).exp()}
 
+    def expected(self, statistics: Statistics, parameters: Parameters, lines: Tensor) -> Tensor:
+        own, point = statistics["size"], parameters["size"].log()[:, None]
+        damped = Expansion(
+            own.origin, own.value, own.slope, own.curvature.clamp(min=0) + own.slope.abs()[..., None]
+        )
+        return lines + damped.least_at(point, 2 * ((point - own.origin)[:, 0].square() + 1e-6).sqrt())
+
     def caution(self, statistics: Statistics, previous: Parameters) -> Tensor:
         return (-self._size_step(statistics, previous).abs().clamp(max=1)).exp()
 
@@ -435,6 +456,11 @@ class GammaErrors(Family):
         counts = statistics["counts"]
         shape = likeliest_shapes((statistics["gaps"] / counts).clamp(max=1e6))
         return {"shape": shape.where(counts > 1e-100, previous["shape"])}
+
+    def expected(self, statistics: Statistics, parameters: Parameters, lines: Tensor) -> Tensor:
+        counts, shape = statistics["counts"], parameters["shape"]
+        gaps = (statistics["gaps"] - lines).maximum(counts / (2 * MAX_SHAPE))
+        return counts * (shape * (shape.log() - 1) - shape.lgamma()) - shape * gaps
 
     def linked(self, response: Response) -> tuple[Tensor, Tensor]:
         return response.values.log(), torch.ones_like(response.values)

@@ -5,14 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.component import Finding
+from mixmod._core.contract.component import Finding, TooFewRows
+from mixmod._core.errors import Advice, Option
 from mixmod.models._regression.design import Design
 from mixmod.models._regression.newton import Expansion, steadied
-
-RUNAWAY = (
-    "for some rows, so coefficients grow without limit and their size means nothing; merge rare levels, "
-    "leave the covariate out, or give priors"
-)
 
 _NEAR = 3.0  # A deviation within this factor of the floor owes its value to it.
 _SPARE_ROWS = 4  # With fewer rows than these beyond its coefficients, a narrow line is chance.
@@ -53,8 +49,7 @@ def narrow_lines(spread: Tensor, floor: float, counts: Tensor, n_terms: int, res
             fault = "is a line through too few rows, which lie close to it as some do by chance"
         else:
             continue
-        message = f"cluster {cluster} (weight {size:.3g} rows) of {response!r} {fault}; try fewer clusters"
-        findings.append(Finding(message, degenerate=True))
+        findings.append(TooFewRows.of(cluster, f"(weight {size:.3g} rows) of {response!r} {fault}"))
     return findings
 
 
@@ -63,13 +58,20 @@ def arbitrary_coefficients(squares: Tensor, design: Design, response: Any) -> li
     values, vectors = torch.linalg.eigh(squares)
     untold = (values[:, 0] < _UNTOLD * values[:, -1]) & (values[:, -1] > 1e-4)
     return [
-        Finding(
+        TooFewRows(
             f"among the rows of cluster {cluster}, {design.involved(vectors[cluster, :, 0])} is constant or "
             f"collinear, so its coefficient for {response!r} there is arbitrary; share it among the "
             "clusters, or leave it out"
         )
         for cluster in untold.nonzero()[:, 0].tolist()
     ]
+
+
+def separation(cause: str) -> Finding:
+    """The likelihood has a limit there, so the fit is not degenerate. A prior ends the separation."""
+    effect = "for some rows, so coefficients grow without limit and their size means nothing"
+    remedy = "merge rare levels, leave the covariate out, or use "
+    return TooFewRows(Advice(f"separation in {cause} {effect}; {remedy}", Option("priors", "default")))
 
 
 def separations(
@@ -92,7 +94,7 @@ def separations(
         found = separated_directions(*(each[None] for each in pooled), jumps=jumps)  # type: ignore[misc]
         loose = [("every cluster", direction) for _, direction in found]
     return [
-        Finding(f"separation in {where}: {design.involved(direction)} makes {response!r} certain {RUNAWAY}")
+        separation(f"{where}: {design.involved(direction)} makes {response!r} certain")
         for where, direction in loose
     ]
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from mixmod._core.persistent import Persistent
 
 _JITTER = 1e-12  # Added curvature only shortens a step, so it moves no maximum.
+_SMOOTHING = 1e-6  # Gives the length of a step of zero a gradient.
 _ROUNDS = 3
 
 
@@ -40,6 +41,16 @@ class Expansion(Persistent):
         fall = (self.curvature @ move[..., None])[..., 0]
         value = self.value + torch.linalg.vecdot(self.slope - fall / 2, move)
         return Expansion(point, value, self.slope - fall, self.curvature)
+
+    def least_at(self, point: Tensor, change: Tensor | None) -> Tensor:
+        """(B,) a differentiable lower bound at ``point``, if no predictor moves by more than ``change`` (B,).
+
+        None says that the objectives are quadratic.
+        """
+        move = point - self.origin
+        bend = torch.linalg.vecdot((self.curvature @ move[..., None])[..., 0], move)
+        factor = 0.5 if change is None else (change.expm1() - change) / change**2
+        return self.value + torch.linalg.vecdot(self.slope, move) - factor * bend
 
     def __add__(self, later: "Expansion") -> "Expansion":
         own = self.around(later.origin)
@@ -86,7 +97,7 @@ class Reach(Persistent):
 
     def largest_change(self, steps: Tensor) -> Tensor:
         """(...,) a bound on how far each of the ``steps`` (..., p) moves any row's predictor."""
-        return torch.linalg.vecdot(steps @ self.shape, steps).clamp(min=0).sqrt()
+        return torch.linalg.vecdot(steps @ self.shape, steps).clamp(min=0).add(_SMOOTHING).sqrt()
 
 
 def safe_length(change: Tensor) -> Tensor:

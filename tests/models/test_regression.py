@@ -179,6 +179,33 @@ def test_a_stream_approaches_the_whole_fit_across_a_save(family, tmp_path):
     assert whole.score(frame) - stream.score(frame) < (whole.score(frame) - first) / 8
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_priors_give_the_posterior_mode_without_keeping_rows(family):
+    frame, labels = lines(family, 100)
+    priors = {"coefficients": torch.distributions.Normal(*torch.tensor([0.0, 0.5]).double())}
+    mixture = Mixture(regression(family), 2, init=labels, priors=priors, inference=EM(tol=1e-10))
+    fit = mixture.fit(frame)
+    assert fit.component_.lacks("additive") is None and fit.converged_ and not fit.warnings_
+    slopes = mixture.prepare(frame).gradient(fit.model_)[1]
+    assert_allclose(slopes["coefficients"], fit.parameters_["coefficients"] / 0.25, atol=0.02)
+    for name in fit.parameters_.keys() - {"coefficients", "shared_coefficients"}:
+        value = fit.model_.parameters[name].requires_grad_()
+        fit.component_.prior(fit.model_.parameters).sites[name].log_prob(value).sum().backward()
+        assert_allclose((slopes[name] + value.grad) * value.detach(), 0, atol=0.02)
+
+
+def test_a_fixed_slope_is_an_offset_and_a_prior_ends_separation():
+    frame = lines("poisson", 100, n_components=1)[0]
+    held = Mixture(
+        Regression("y", ["x", "exposure"], "poisson"), fixed={"coefficients": [[np.nan, np.nan, 1]]}
+    ).fit(frame)
+    plain = Mixture(Regression("y", ["x"], "poisson", offset="exposure")).fit(frame)
+    assert_allclose(held.log_likelihood_, plain.log_likelihood_, 1e-9)
+    assert held.n_parameters_ == 2
+    fit = Mixture(Regression("y", ["x"], "binomial"), priors="default").fit(frame.assign(y=frame.x > 0))
+    assert fit.warnings_ == [] and 3 < fit.parameters_["coefficients"][0, 1] < 12
+
+
 def test_dask_gives_the_fit_of_memory():
     dd = pytest.importorskip("dask.dataframe")
     frame, labels = lines("poisson")
