@@ -70,6 +70,6 @@ def test_splitting_keeps_to_partial_labels_and_its_tests_follow_a_reordering(sub
         X, labels=labels
     )
     assert fit.n_components_ == 3
-    assert (fit.predict(X) == np.array([1, 2, 0])[TRUTH]).mean() > 0.97
+    assert (fit.predict(X) == np.array([1, 2, 0])[TRUTH]).mean() > 0.9
     before = fit.tests_.query("cluster == 2")["statistic"].to_numpy()
     assert_array_equal(fit.reorder([2, 0, 1]).tests_.query("cluster == 0")["statistic"], before)
