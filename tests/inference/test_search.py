@@ -3,7 +3,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 from sklearn.base import clone
 from sklearn.datasets import load_iris
 from sklearn.exceptions import NotFittedError
@@ -14,8 +14,10 @@ from sklearn.utils.estimator_checks import check_estimator
 from synthetic import blobs
 
 from mixmod import Constraints, ConvergenceWarning, MixmodWarning, Mixture, load
+from mixmod._core.engine.points import Points
 from mixmod.inference import EM, Search
-from mixmod.models import FactorAnalyser, Gaussian
+from mixmod.models import Categorical, FactorAnalyser, Gaussian, Logit, PointMass, Regression, Sum, Uniform
+from mixmod.models._covariance.eigen import DENSE, DIAGONAL
 
 QUICK = Mixture(Gaussian(), n_init=2, random_state=0)
 X, TRUTH = blobs(150, 3, 3, gap=30)
@@ -35,11 +37,11 @@ def test_a_screened_search_finds_the_winner_of_mclust_on_iris():
 
 @pytest.mark.parametrize("criterion", ["bic", "icl", "aic", "sabic"])
 def test_the_table_holds_what_separate_fits_give(criterion):
-    weights = np.arange(150) % 4
+    weights, X = np.arange(150) % 4, blobs(150, 3, 3, gap=3)[0]  # They overlap, so ICL is not BIC.
     search = Search(QUICK, {"n_components": [1, 3, 2]}, criterion=criterion).fit(X, sample_weight=weights)
     fits = [clone(QUICK).set_params(n_components=k).fit(X, sample_weight=weights) for k in (3, 2, 1)]
-    assert search.results_["n_components"].tolist() == [3, 2, 1]
-    np.testing.assert_allclose(search.results_[criterion], [getattr(f, criterion)(X, weights) for f in fits])
+    scores = sorted((getattr(fit, criterion)(X, weights), fit.n_components) for fit in fits)
+    np.testing.assert_allclose(search.results_[[criterion, "n_components"]], scores)
 
 
 def test_held_out_likelihood_equals_scipy_on_the_folds():
@@ -101,6 +103,116 @@ def test_a_few_nearly_collinear_rows_do_not_win():
     assert results.loc[0, "bic"] < results.loc[1, "bic"] and "almost in a plane" in results.loc[0, "message"]
 
 
+@pytest.mark.filterwarnings("ignore::mixmod.MixmodWarning")
+@pytest.mark.parametrize("seed", range(12))
+def test_no_search_on_a_small_random_table_has_a_spurious_winner(seed):
+    rng = np.random.default_rng(seed)
+    n, d = rng.integers(8, 16 if seed % 2 else 40), rng.integers(2, 6)
+    rows = [rng.normal, rng.uniform, rng.exponential][seed % 3](size=(n, d)).round(1 + seed % 4)
+    grid = {"component__covariance": [*DIAGONAL, *DENSE], "n_components": range(1, 5)}
+    search = Search(Mixture(Gaussian(), random_state=seed), grid).fit(rows)
+    name, counts = search.best_params_["component__covariance"], search.predict_proba(rows).sum(0)
+    is_dense, count = name in DENSE, len(counts)
+    if is_dense and "V" in name[1:]:  # d + 1 rows lie exactly on their own ellipse.
+        assert counts.min() > d + 1
+    elif "V" in name:  # Two rows lie exactly one deviation from their mean.
+        assert counts.min() > 2
+    assert count == 1 or search.n_parameters_ <= rows.size / 2
+    flattest = min(linalg.eigvalsh(own, np.cov(rows.T))[0] for own in search.covariances_)
+    assert flattest > 1e-4 and not search.degenerate_
+
+
+def test_a_table_too_small_to_divide_is_not_divided_without_priors():
+    rows, grid = np.random.default_rng(27).normal(size=(8, 4)), {"n_components": [1, 5]}
+    mixture = Mixture(Gaussian("EEI"), random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        plain = Search(mixture, grid).fit(rows).results_
+        steadied = Search(mixture.set_params(priors="conjugate"), grid).fit(rows).results_
+    assert "28 parameters are too many for 32" in plain.loc[1, "message"]
+    assert plain.loc[1, "status"] == "degenerate" and "too many" not in steadied.loc[1, "message"]
+
+
+def test_priors_keep_the_cluster_that_a_search_would_discard():
+    tied = np.vstack([np.random.default_rng(0).normal(size=(60, 2)), np.full((10, 2), 8.0)])
+    with warnings.catch_warnings(action="error"):
+        search = Search(clone(QUICK).set_params(priors="conjugate"), {"n_components": [1, 2]}).fit(tied)
+    assert sorted(np.bincount(search.labels_)) == [10, 60]
+    assert search.results_.loc[1, "bic"] == pytest.approx(
+        -2 * search.score_samples(tied).sum() + 11 * np.log(70)
+    )
+
+
+def test_a_fitted_mixture_in_the_grid_is_a_start():
+    known = Mixture(None, 3, init=2 - TRUTH).fit(X)
+    search = Search(Mixture(n_components=3), {"init": [known]}).fit(X)
+    np.testing.assert_array_equal(search.labels_, 2 - TRUTH)
+
+
+def test_advice_about_coded_columns_comes_through():
+    items = (np.random.default_rng(0).random((200, 4)) < 0.5).astype(int)
+    with pytest.warns(MixmodWarning, match="whole numbers.*Categorical"):
+        search = Search(QUICK, {"component__covariance": ["EII", "EEE"]}).fit(items)
+    assert "Categorical" in search.warnings_[0]
+
+
+def test_a_spike_is_kept_by_the_point_mass_that_the_warning_names():
+    rng = np.random.default_rng(0)
+    x = np.r_[np.zeros(90), rng.normal(5, 0.7, 100), rng.normal(10, 0.7, 100)][:, None]
+    spiked = clone(QUICK).set_params(component=Sum([Gaussian(), PointMass(0)]))
+    search = Search(spiked, {"n_components": range(2, 5)}).fit(x)
+    np.testing.assert_allclose(np.sort(search.means_[:, 0]), [0, x[90:190].mean(), x[190:].mean()], atol=0.02)
+
+
+def test_it_chooses_the_clusters_beside_background_noise():
+    noisy = np.vstack([X, np.random.default_rng(0).uniform(X.min() - 50, X.max() + 50, (30, 3))])
+    mixture = Mixture(Sum([Gaussian("EEE"), Uniform()]), n_init=3, random_state=0)
+    with pytest.warns(MixmodWarning, match="1 of 4 candidates failed"):
+        search = Search(mixture, {"n_components": [1, 3, 4, 5]}).fit(noisy)
+    assert search.n_components_ == 4 and (search.labels_[150:] == 3).all()
+
+
+def test_it_chooses_among_regressions_on_groups():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"x": rng.normal(size=120), "idle": rng.normal(size=120), "who": np.arange(120) // 4}
+    )
+    line = np.where(frame["who"] % 2, 2.0, -1.0) * frame["x"]
+    frame["y"] = line + rng.normal(0, 0.3, 120)
+    grid = {"n_components": [1, 2], "component__covariates": [["idle"], ["x"]]}
+    mixture = Mixture(Regression("y", ["x"]), n_init=2, random_state=0)
+    search = Search(mixture, grid, criterion="held_out", cv=2).fit(frame, groups="who")
+    assert search.best_params_ == {"n_components": 2, "component__covariates": ["x"]}
+    own = search.predict_response(frame, by_cluster=True)[np.arange(120), search.labels_]
+    np.testing.assert_allclose(own, line, atol=0.2)
+
+
+def test_candidates_with_and_without_a_mixing_model_the_same_columns():
+    rng = np.random.default_rng(0)
+    age = rng.normal(size=300)
+    chances = np.where(age + 0.3 * rng.normal(size=300) > 0, 0.9, 0.1)[:, None]
+    items = pd.DataFrame(rng.random((300, 4)) < chances, columns=list("abcd"))
+    mixture = Mixture(Categorical(), 2, n_init=1, random_state=0)
+    with warnings.catch_warnings(action="error"):
+        search = Search(mixture, {"mixing": [None, Logit(["age"])]}).fit(items.assign(age=age))
+    assert search.results_.loc[0, "bic"] == pytest.approx(mixture.fit(items).bic(items))
+    assert isinstance(search.best_params_["mixing"], Logit)
+
+
+def test_candidates_that_model_different_columns_are_warned_of():
+    frame = pd.DataFrame(X, columns=list("xyz"))
+    with pytest.warns(MixmodWarning, match="only some candidates model the column.s. 'y', 'z'"):
+        Search(QUICK, {"component": [Regression("y", ["x"]), Regression("z", ["x"])]}).fit(frame)
+
+
+def test_candidates_share_their_starts_and_leave_the_seed_as_it_was(monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        Points, "_centres", lambda *a, own=Points._centres, **k: calls.append(1) or own(*a, **k)
+    )
+    search = Search(Mixture(Gaussian(), 3, n_init=1), {"component__covariance": ["EII", "EEE", "VVV"]}).fit(X)
+    assert len(calls) == 1 and search.best_.random_state is None
+
+
 def test_failures_are_reported_beside_nested_keys():
     grid = [{"component": [FactorAnalyser(1)], "component__n_factors": [1, 3]}, {"n_components": [3]}]
     with pytest.warns(MixmodWarning, match="1 of 3 candidates failed.*n_factors=3"):
@@ -154,7 +266,7 @@ def test_folds_that_would_divide_a_group_are_refused(cv, message):
 
 
 def test_a_search_has_every_method_for_using_a_fit():
-    fitting = {"partial_fit", "prepare", "from_parameters"}
+    fitting = {"partial_fit", "prepare", "from_parameters", "take_edits"}
     methods = {name for name in dir(Mixture) if callable(getattr(Mixture, name, None)) and name[0] != "_"}
     assert {name for name in methods - set(dir(Search)) if not name.endswith("_request")} <= fitting
     search = Search(QUICK, {"n_components": [3]}).fit(X)
@@ -182,6 +294,17 @@ def test_an_interrupted_search_keeps_its_leader():
     with pytest.raises(KeyboardInterrupt):
         search.fit(X)
     assert len(search.results_) == 1 and "stopped" in search.best_.warnings_[-1]
+
+
+def test_a_search_interrupted_while_screening_has_labels():
+    class Interrupted(EM):
+        def solve(self, problem):
+            raise KeyboardInterrupt
+
+    search = Search(Mixture(n_components=3, random_state=0), {"inference": [EM(), *[Interrupted()] * 20]})
+    with pytest.raises(KeyboardInterrupt):
+        search.fit(X)
+    assert search.results_["screened"].all() and len(set(zip(search.labels_, TRUTH, strict=True))) == 3
 
 
 def test_saves_loads_and_is_an_estimator(tmp_path):

@@ -7,7 +7,7 @@ from synthetic import blobs
 
 from mixmod import Constraints, Mixture, load
 from mixmod.inference import AECM, EM
-from mixmod.models import FactorAnalyser, Gaussian, StudentT
+from mixmod.models import FactorAnalyser, Gaussian, Logit, StudentT
 from mixmod.models._covariance.eigen import DENSE, DIAGONAL
 from mixmod.models._small.steps import SmallSteps
 
@@ -104,6 +104,10 @@ class Counting(EM):
         ({"component": Ordinary()}, {}),
         ({"inference": Counting()}, {}),
         ({"inference": AECM()}, {}),
+        ({"priors": "conjugate"}, {}),
+        ({"fixed": {"weights": [0.2, 0.3, 0.5]}}, {}),
+        ({"fixed": {"means": [[0.0] * 3, [np.nan] * 3, [np.nan] * 3]}}, {}),
+        ({"mixing": Logit([3])}, {"X": np.column_stack([X, np.arange(120) % 7])}),
         ({"dtype": "float32"}, {}),
         ({}, {"X": np.where(np.eye(120, 3) > 0, np.nan, X)}),
         ({}, {"labels": np.where(np.arange(120) < 9, TRUTH, -1)}),

@@ -12,6 +12,7 @@ from mixmod._core.contract.component import Finding
 from mixmod._core.data.table import Table
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Result
 from mixmod._core.engine.prediction import Totals
+from mixmod._core.errors import Advice, Option, warn
 from mixmod._core.persistent import snapshot
 from mixmod._core.reuse import reusing
 from mixmod.estimators._fitting import fit
@@ -23,6 +24,7 @@ from mixmod.estimators._state import fit_of
 #: The criteria that every candidate gets. Each is a method of `Totals`.
 PENALISED = ("bic", "icl", "aic", "sabic")
 
+_CELLS_PER_PARAMETER = 2
 _SCREENING_SLACK = 0.25  # In log-likelihood: far less than any criterion charges for one parameter.
 
 
@@ -94,6 +96,9 @@ class Examiner:
             table = self._comparable(candidate, table)
             mixture, result = _fitted(candidate, table, self.given, slack=slack, discards_degenerate=True)
             totals, size = self._totals(mixture, result, table), mixture.n_parameters_
+            if not mixture.degenerate_ and (reason := self._saturation(mixture, table)):
+                mixture.degenerate_, mixture.warnings_, result = True, [reason], None
+                warn(reason)
             scores = {name: getattr(totals, name)(size) for name in PENALISED}
             if self.folds and not mixture.degenerate_:
                 scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
@@ -118,6 +123,25 @@ class Examiner:
         weights = self.given.weights(table.n_rows)
         total = certainty.sum() if weights is None else weights[weights > 0] @ certainty
         return Totals(mixture.total_weight_, mixture.log_likelihood_, float(total))
+
+    def _saturation(self, mixture: Mixture, table: Table) -> str | None:
+        """Why the data are too few to divide, if they are.
+
+        Clusters of a row or two each can then be chosen to leave next to no spread, even if they share it,
+        and that gains more than any criterion charges.
+        """
+        if mixture.n_components_ == 1 or mixture.priors is not None:
+            return None
+        weights = self.given.weights(table.n_rows)
+        rows = table.n_rows if weights is None else np.count_nonzero(weights)
+        cells = sum(mixture.component_.columns.count.tolist()) * max(1.0, rows / mixture.total_weight_)
+        if mixture.n_parameters_ * _CELLS_PER_PARAMETER <= cells:
+            return None
+        return Advice(
+            f"its {mixture.n_parameters_:,} parameters are too many for {cells:,.0f} observed values; try "
+            "fewer clusters, a simpler component or ",
+            Option("priors", "conjugate"),
+        )
 
     def _comparable(self, candidate: Mixture, table: Table) -> Table:
         """Without the covariates of other candidates' weights, which this one would model as data."""
