@@ -217,6 +217,16 @@ def plain() -> None:
     against_release("iteration, full, 1,000×8, K=5", "iteration", "full", clusters(1000, 8, 5, 4), count=200)
 
 
+def awkward() -> None:
+    """Shapes that suit the compiled passes least."""
+    against_release(
+        "iteration, full, 20,000×20, K=100", "iteration", "full", clusters(20_000, 20, 100, 1), count=3
+    )
+    X, start = clusters(600, 300, 1, 1)
+    X[np.random.default_rng(1).random(X.shape) < 0.4] = np.nan
+    against_release("iteration, full, 600×300, K=1, 40% missing", "iteration", "full", (X, start), count=1)
+
+
 def distinct() -> None:
     work, data = "iteration, full, 50,000×100, K=8, distinct", clusters(50_000, 100, 8, 10)
     compare(work, Gaussian(), data, "scikit-learn", peers.scikit_learn(*data))
@@ -285,7 +295,7 @@ def missing() -> None:
             report(work, "mixmod, complete", seconds, complete, f"costs {seconds / complete:.1f}×")
 
 
-CASES = [full, diagonal, wide, aecm, student, slovenia, slovenia_fit, tight, blocks, plain]
+CASES = [full, diagonal, wide, aecm, student, slovenia, slovenia_fit, tight, blocks, plain, awkward]
 CASES += [distinct, pomegranate, prediction, mixed, whole, faithful, missing]
 
 if __name__ == "__main__":
