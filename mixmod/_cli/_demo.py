@@ -44,14 +44,16 @@ def demo_job(out: Path) -> tuple[ImageJob, Fit]:
             patch = np.s_[top : top + _SIDE, left : left + _SIDE]
             is_marked[patch] |= own[patch]
     n_patches = sum(len(corners) for *_, corners in _CLASSES)
+    fact = (
+        f"{n_patches} patches of up to {_SIDE}×{_SIDE} pixels, cut from the ground reference. Nearly every "
+        "field has one, so the map would be less accurate on fields that have none"
+    )
     overlays = Overlays(
         masks=[None],
         marks=[truth * is_marked],
         names=[name for _, name, corners in _CLASSES if corners],
         reference=Reference([truth], [name for _, name, _ in _CLASSES]),
-        facts=[
-            ("marks", f"{n_patches} patches of up to {_SIDE}×{_SIDE} pixels, cut from the ground reference")
-        ],
+        facts=[("marks", fact)],
     )
     # The number of clusters is that of the marks, which no flag names here.
     flags = Fit(inputs=[], out=out, clusters=str(len(overlays.names)), smooth=True)

@@ -12,6 +12,7 @@ from mixmod._cli._series import ImageSeriesJob, TableSeriesJob
 from mixmod._cli._tables import TableJob, reading_options
 from mixmod.io._inputs import is_table, open_inputs
 from mixmod.io._paths import all_existing
+from mixmod.io.rasters._arrays import ARRAY_SUFFIXES
 from mixmod.series._opening import holds_series
 
 _CELLS = (
@@ -89,7 +90,9 @@ def _is_series(flags: Fit | Predict, paths: list[Path], needs_series: bool) -> b
     if flags.series is not None:
         return flags.series
     hinted = needs_series or flags.fill or bool(set(_DATES) & set(flags.given()))
-    return hinted or (flags.variable is None and holds_series(paths))
+    # One array of an archive has no dates, whereas one variable of a cube keeps its time axis.
+    is_one_array = flags.variable is not None and paths[0].suffix.lower() in ARRAY_SUFFIXES
+    return hinted or (not is_one_array and holds_series(paths))
 
 
 def _open_without_dates(

@@ -24,7 +24,7 @@ def headline(found: Findings) -> list[str]:
     if (accuracy := found.accuracy) is None:
         return []
     noun = "held-out marked pixel" if accuracy is found.held_out else "reference pixel"
-    return [f"It is right on {accuracy.overall:.1%} of {counted(accuracy.n_pixels, noun)}."]
+    return [f"The map is right on {accuracy.overall:.1%} of {counted(accuracy.n_pixels, noun)}."]
 
 
 def class_hectares(accuracy: Accuracy, found: Findings) -> np.ndarray | None:

@@ -146,7 +146,7 @@ def test_a_report_of_images_scores_the_unmarked_truth_and_keeps_names_as_text(tm
     model = default_mixture(cube, marks=marks, random_state=0).fit(cube, marks=marks)
     model.names_, truth[-1] = ["<b>oats", "$rye$"], 9
     page = Page(tmp_path, model, cube, marks=marks, truth=truth)
-    assert "It is right on 87.5% of 128 reference pixels" in page.text and "b" not in page.tags
+    assert "The map is right on 87.5% of 128 reference pixels" in page.text and "b" not in page.tags
     assert {"<b>oats", "$rye$", "class 9", "56", "Marks", "Novelty"} <= set(
         page.drawn
     ) and "Not drawn" not in page.text

@@ -10,10 +10,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from map_files import layer
+from numpy.testing import assert_allclose, assert_array_equal
+from raster_files import write_tiff
 from synthetic import blobs
 
 from mixmod import __version__, load
+from mixmod.images import MapWriter
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+LOOPBACK |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "protocol": "tcp://"}
 
 
 def test_help_and_usage_errors_import_no_pytorch():
@@ -57,9 +63,7 @@ def test_a_scheduler_fits_on_its_workers(mixmod, table, scene):
     np.save("rows.npy", blobs(400, 3, 2, gap=2)[0])
     values = blobs(48, 5, 2)[0].T.reshape(5, 6, 8)
     np.savez("series.npz", dates=np.datetime64("2024-01-01") + np.arange(5), ndvi=values)
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
-    settings |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}, "protocol": "tcp://"}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **settings) as cluster:
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster:
         for given in ("rows.npy -k 2", "table.csv -k 1:2", "scene.tif -k 2", "series.npz -k 2"):
             line, before = f"fit {given} --starts 1 --max-iter 3", cluster.scheduler.n_tasks
             local = mixmod(f"{line} --out local")
@@ -70,3 +74,42 @@ def test_a_scheduler_fits_on_its_workers(mixmod, table, scene):
             assert_allclose(*figures, atol=1e-8)
             if "labels.csv" in local.outputs:
                 assert_allclose(pd.read_csv("spread/labels.csv"), pd.read_csv("local/labels.csv"), atol=1e-8)
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGKILL")
+def test_two_workers_write_the_maps_of_one_process_also_if_one_is_killed(mixmod, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    cube = blobs(40 * 12, 3, 2, gap=1)[0].reshape(40, 12, 3)
+    cube[5:9] = np.nan
+    write_tiff(Path("scene.tif"), cube)
+    monkeypatch.setattr("mixmod.images._scoring.WINDOW_CELLS", 400)  # Twenty windows.
+    mixmod("fit scene.tif -k 2 --starts 1 --out plain")
+    mixmod("predict plain scene.tif --smooth --out smooth")
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
+
+        def agrees_with(folder, flags=""):
+            before = cluster.scheduler.n_tasks
+            mixmod(f"predict plain scene.tif {flags} --scheduler {cluster.scheduler_address} --out spread")
+            assert cluster.scheduler.n_tasks >= before + 20
+            for name in (f"scene_{each}.tif" for each in ("labels", "uncertainty", "novelty")):
+                assert_array_equal(layer(f"spread/{name}"), layer(f"{folder}/{name}"))
+
+        agrees_with("smooth", "--smooth")
+        with distributed.Client(cluster):  # An array is in no file that the workers could read.
+            spread = load("plain/model.mixmod").maps(cube)
+        assert_array_equal(spread.uncertainty.astype(np.float32), layer("plain/scene_uncertainty.tif"))
+
+        write, killed = MapWriter.__call__, []
+
+        def kill_one_midway(self, position, maps):
+            if maps.start == 12:
+                busiest = max(
+                    cluster.scheduler.workers.values(), key=lambda w: len(w.has_what) + len(w.processing)
+                )
+                killed.append(busiest.address)
+                os.kill(busiest.pid, signal.SIGKILL)
+            write(self, position, maps)
+
+        monkeypatch.setattr(MapWriter, "__call__", kill_one_midway)
+        agrees_with("plain")
+        assert killed[0] not in cluster.scheduler.workers
