@@ -20,7 +20,7 @@ _FIRST_CHECK = 16  # A run may be given up as degenerate after this many iterati
 _LONG_RUNS = 4  # How many costly runs may turn out degenerate before giving up.
 _CHEAP_PASS = 2**16  # In numbers handled. Up to here a pass costs little more than the calls that make it.
 #: By how much, for each row, a short run may trail a rival and still be finished: if cheap, and if not.
-_LEVEL, _COSTLY_LEVEL = 0.03, 0.002
+_LEVEL, _COSTLY_LEVEL = 0.01, 0.002
 _SAMPLE_TOL = 1e-6  # A sample's maximum is not the data's, so it need not be found exactly.
 
 
