@@ -24,7 +24,9 @@ from sklearn.svm import SVC
 
 from mixmod import MixmodWarning
 from mixmod.images import Maps, default_mixture
-from mixmod.images._edges import smoothed_by_edges, ties
+from mixmod.images._calibration import Marked, calibrated
+from mixmod.images._edges import Blend, smoothed_by_edges, ties
+from mixmod.images._folds import N_FOLDS, folds_of, patches_of
 from mixmod.images._layers import as_layers
 from mixmod.images._training import guide_of
 from mixmod.io import open_raster
@@ -147,15 +149,42 @@ def peer(name: str, task: Task) -> tuple[np.ndarray, np.ndarray, float]:
     return labels.reshape(task.truth.shape), probabilities.reshape(*task.truth.shape, -1), seconds
 
 
-def with_peer(name: str, task: Task, run: Callable[..., Any]) -> dict[str, Result]:
-    """A peer as it is, and with mixmod's smoothing."""
-    labels, probabilities, seconds = run(name, task)
-    start, spectra = time.process_time(), task.target.reshape(task.truth.size, -1)
-    guide = guide_of(as_layers(task.cube)[0]).transform(spectra).reshape(*task.truth.shape, -1)
-    window = (probabilities, task.target_marks - 1, ties(guide, None))
-    smoothed = np.concatenate(list(smoothed_by_edges([window], 1.0)))
+def held_out(name: str, cube: np.ndarray, marks: np.ndarray) -> Marked:
+    """What a peer says of each fold of the marks, when it is fitted to the others."""
+    places, labels = np.argwhere(marks[None] > 0), marks[marks > 0] - 1
+    folds, probabilities = folds_of(labels, patches_of(places, labels)), np.zeros((len(labels), marks.max()))
+    for fold in range(N_FOLDS):
+        kept, target = marks.copy(), cube[marks > 0][None, folds == fold]
+        kept[marks > 0] *= folds != fold
+        task = Task(cube, kept, target, kept, np.zeros(target.shape[:2]), 0)
+        probabilities[np.ix_(folds == fold, np.unique(labels[folds != fold]))] = peer(name, task)[1][0]
+    return Marked(places, labels, folds, np.arange(len(labels)), probabilities)
+
+
+def with_peer(name: str, task: Task, cached: Callable[..., Any]) -> dict[str, Result]:
+    """A peer as it is, and with mixmod's smoothing, which is fitted to the peer's own held-out marks."""
+    labels, probabilities, seconds = cached(peer)(name, task)
+    image, blend = as_layers(task.cube)[0], Blend()
+    guide = guide_of(image)
+
+    def links(cube: np.ndarray) -> np.ndarray:
+        return ties(guide.transform(cube.reshape(-1, cube.shape[2])).reshape(*cube.shape[:2], -1), None)
+
+    if task.marks.any():
+        itself = task._replace(target=task.cube, truth=task.marks)
+        own = probabilities if task.target is task.cube else cached(peer)(name, itself)[1]
+
+        def crop(_: Any, corner: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return own[tuple(map(slice, corner, far))].copy(), links(
+                task.cube[tuple(map(slice, corner, far))]
+            )
+
+        marked = cached(held_out)(name, task.cube, task.marks)
+        blend = calibrated(crop, [image], marked, np.bincount(marked.labels) / len(marked.labels), 1.0)[0]
+    window = (probabilities, task.target_marks - 1, links(task.target))
+    smoothed = np.concatenate(list(smoothed_by_edges([window], 1.0, blend)))
     return {
-        f"{name}, smoothed": of_probabilities(smoothed, seconds + time.process_time() - start),
+        f"{name}, smoothed": of_probabilities(smoothed, np.nan),
         name: Result(labels, probabilities.max(axis=2), seconds),
     }
 
@@ -209,7 +238,7 @@ def compare(
     part: str, scenes: list[tuple[str, np.ndarray, np.ndarray]], arguments: argparse.Namespace
 ) -> None:
     peers = ["k-means"] if part == "none" else ["support vector machine", "random forest"]
-    run, records, maps = Memory(arguments.cache, verbose=0).cache(peer), [], {}
+    cached, records, maps = Memory(arguments.cache, verbose=0).cache, [], {}
     for scene, cube, truth in scenes:
         for seed in range(arguments.first_seed, arguments.first_seed + arguments.seeds):
             marks = drawn_marks(truth, seed) * (part == "marks")
@@ -218,7 +247,7 @@ def compare(
             )
             results = mixmod(task)
             for name in peers:
-                results |= with_peer(name, task, run)
+                results |= with_peer(name, task, cached)
             for method, result in results.items():
                 records += [
                     (measure, method, scene, value) for measure, value in scores(result, task).items()

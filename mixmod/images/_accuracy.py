@@ -15,9 +15,9 @@ from mixmod.images._maps import Maps
 _BINS = 10
 _MOST_CLASSES = 1000
 _HELD_OUT = (
-    "These figures are of marked pixels, each classified without smoothing by a model that was fitted "
-    "without its patch. Marks flatter: they tend to be clear examples, and a class with one patch is tested "
-    "on parts of that patch. For the accuracy of the whole map, score it against a separate reference."
+    "These figures are of marked pixels, each labelled {} as if its patch were not marked. Marks flatter: "
+    "they tend to be clear examples, and a class with one patch is tested on parts of that patch. For the "
+    "accuracy of the whole map, score it against a separate reference."
 )
 _REFERENCE = (
     "These figures are of the reference's pixels that are not marked. They stand for the whole map only as "
@@ -56,7 +56,7 @@ class Accuracy(Persistent):
         self.counts_ = np.zeros((len(self.numbers_), len(names), _BINS), dtype=np.int64)
         self.confidence_ = np.zeros(_BINS)
         self.areas_ = np.zeros(len(names), dtype=np.int64)
-        self.is_held_out_ = False
+        self.is_held_out_ = self.is_smoothed_ = False
 
     def add(self, maps: Maps, truth: Any, marks: Any = None) -> Self:
         """Count a whole map, or one of its windows.
@@ -158,7 +158,7 @@ class Accuracy(Persistent):
     def caveat(self) -> str:
         """What was scored, and what the figures can be trusted for."""
         if self.is_held_out_:
-            return _HELD_OUT
+            return _HELD_OUT.format("and smoothed" if self.is_smoothed_ else "without smoothing,")
         return _REFERENCE + _MATCHED * (len(self.marks) < len(self.names))
 
     def describe(self) -> Summary:
@@ -220,15 +220,11 @@ class Accuracy(Persistent):
 
 
 def of_held_out(
-    held_out: pd.DataFrame, names: Sequence[str], marks: np.ndarray, areas: np.ndarray
+    accuracy: Accuracy, areas: np.ndarray, labels: np.ndarray, probabilities: np.ndarray, is_smoothed: bool
 ) -> Accuracy:
-    """From ``Views.held_out_``, and each cluster's pixels in the maps."""
-    accuracy = Accuracy(names, marks)
-    labels, predicted, confidence = (
-        held_out[name].to_numpy() for name in ("label", "predicted", "probability")
-    )
-    accuracy._count(marks[labels], predicted, confidence)
-    accuracy.areas_, accuracy.is_held_out_ = areas.copy(), True
+    """Count held-out marks with these (n,) clusters and (n, K) probabilities, and the clusters' ``areas``."""
+    accuracy._count(accuracy.numbers_[labels], probabilities.argmax(axis=1), probabilities.max(axis=1))
+    accuracy.areas_, accuracy.is_held_out_, accuracy.is_smoothed_ = areas.copy(), True, is_smoothed
     return accuracy
 
 

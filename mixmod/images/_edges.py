@@ -8,7 +8,7 @@ lines and columns in turn, the fast global smoother of Min and others (2014).
 import math
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,8 +27,25 @@ _BLOCK_PIXELS = 2**19
 _REACH = 200.0
 _CONTEXT_REACH = 10.0
 _MARK_WEIGHT = 20.0
-_OWN_EVIDENCE = 0.5
-_LEAST_PROBABILITY = 1e-6
+#: Added to every probability, so that no pixel is beyond persuading.
+LEAST_PROBABILITY = 1e-6
+
+#: A window's (lines, columns, K) probabilities, its known clusters as for `pin`, and its `ties`.
+Evidence = tuple[np.ndarray, np.ndarray | None, np.ndarray]
+
+
+class Blend(NamedTuple):
+    """A pixel's smoothed probabilities are proportional to Sᵃ · Pᵇ · factors.
+
+    Attributes:
+        surroundings: a, the power of its `surroundings` S.
+        own: b, the power of its own probabilities P. Clusters are too sure, so by default it is below 1.
+        factors: (K,), or None for all 1.
+    """
+
+    surroundings: float = 1.0
+    own: float = 0.3
+    factors: np.ndarray | None = None
 
 
 class Guide(Persistent):
@@ -80,6 +97,10 @@ def ties(guide: np.ndarray, above: np.ndarray | None) -> np.ndarray:
     return np.exp(-distances, out=np.zeros_like(distances), where=is_tied)
 
 
+def _halo(reach: float) -> int:
+    return math.ceil(_HALO * math.sqrt(_ROUNDS[0] * reach))
+
+
 def diffused(windows: Iterable[tuple[np.ndarray, np.ndarray]], reach: float) -> Iterator[np.ndarray]:
     """Smooth (lines, columns, channels) float32 values, each window given with its `ties`.
 
@@ -89,7 +110,7 @@ def diffused(windows: Iterable[tuple[np.ndarray, np.ndarray]], reach: float) -> 
 
     windows = iter(windows)
     first = next(windows)
-    halo = math.ceil(_HALO * math.sqrt(_ROUNDS[0] * reach))
+    halo = _halo(reach)
     height = max(2 * halo, _BLOCK_PIXELS // first[0].shape[1], 1)
     step = max(1, _BLOCK_PIXELS // (4 * first[0].shape[1]))
     for (values, links), own in overlapping(chain([first], windows), height, halo):
@@ -117,28 +138,40 @@ def in_context(windows: Iterable[tuple[np.ndarray, np.ndarray]], strength: float
         yield averages
 
 
-def smoothed_by_edges(
-    windows: Iterable[tuple[np.ndarray, np.ndarray | None, np.ndarray]], strength: float
-) -> Iterator[np.ndarray]:
-    """Smooth windows of probabilities, each given with its known clusters, as for `pin`, and its `ties`.
+def halo_for(strength: float) -> int:
+    """How many pixels away the `surroundings` of this strength still matter."""
+    return _halo(strength * _REACH)
 
-    The surroundings' diffused probabilities S, in which a marked pixel counts many times, serve as a
-    prior for the pixel's own P: the result is S·P^½, normalised. S is an average, so it keeps the doubt
-    of a region whose pixels disagree.
+
+def surroundings(windows: Iterable[Evidence], strength: float) -> Iterator[np.ndarray]:
+    """Each pixel's average of the probabilities in its field, in which a marked pixel counts many times.
+
+    Being an average, it keeps the doubt of a field whose pixels disagree.
     """
-    waiting, known_clusters = Lines(), Lines()
 
     def sources() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for probabilities, known, links in windows:
-            own = (probabilities + _LEAST_PROBABILITY).astype(np.float32)
-            waiting.put(own ** np.float32(_OWN_EVIDENCE))
-            known_clusters.put(
-                np.full(own.shape[:2], -1, np.int16) if known is None else known.astype(np.int32)
-            )
-            pin(own, known, _MARK_WEIGHT, _LEAST_PROBABILITY)
+            own = np.add(probabilities, LEAST_PROBABILITY, dtype=np.float32, order="C")
+            pin(own, known, _MARK_WEIGHT, LEAST_PROBABILITY)
             yield np.fmax(own, 0, out=own), links
 
-    for surroundings in diffused(sources(), strength * _REACH):
-        odds = (surroundings * waiting.take(len(surroundings))).astype(np.float64)
+    return diffused(sources(), strength * _REACH)
+
+
+def smoothed_by_edges(windows: Iterable[Evidence], strength: float, blend: Blend) -> Iterator[np.ndarray]:
+    """Smoothed (lines, columns, K) probabilities, in windows of other heights."""
+    waiting, known_clusters = Lines(), Lines()
+
+    def noted() -> Iterator[Evidence]:
+        for probabilities, known, links in windows:
+            own = np.add(probabilities, LEAST_PROBABILITY, dtype=np.float32, order="C")
+            own **= np.float32(blend.own)
+            waiting.put(own if blend.factors is None else own * blend.factors.astype(np.float32))
+            known_clusters.put(np.full(own.shape[:2], -1, np.int8) if known is None else known)
+            yield probabilities, known, links
+
+    for around in surroundings(noted(), strength):
+        around **= np.float32(blend.surroundings)
+        odds = np.multiply(around, waiting.take(len(around)), dtype=np.float64)
         odds /= np.einsum("ijk->ij", odds)[..., None]
         yield pin(odds, known_clusters.take(len(odds)))

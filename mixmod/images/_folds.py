@@ -1,10 +1,15 @@
-"""Holding marked pixels out by place. Neighbours are nearly copies, so a random split would flatter."""
+"""Holding marked pixels out by place, and learning from them.
+
+Neighbours are nearly copies, so a random split would flatter every model.
+"""
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse, special
 from scipy.sparse import csgraph
 
 N_FOLDS = 3
+_STIFFNESS = 30.0  # The penalty, in nats, on the squared distance of weights from their first values.
+_GREATEST_WEIGHT = 4.0
 
 
 def patches_of(places: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -39,3 +44,26 @@ def folds_of(labels: np.ndarray, patches: np.ndarray) -> np.ndarray:
             loads[lightest] += len(piece)
             folds[piece] = (lightest + label) % N_FOLDS  # The classes' largest patches go to different folds.
     return folds
+
+
+def pooling_weights(
+    log_probabilities: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, first: np.ndarray
+) -> np.ndarray:
+    """The weights under which the sum of (opinions, n, K) log probabilities best predicts held-out labels.
+
+    They are drawn towards ``first``, so that a few marks cannot move them far.
+    """
+    if len(labels) == 0:
+        return first
+    counts = np.ones(len(labels)) if weights is None else weights
+    of_labels = log_probabilities[:, np.arange(len(labels)), labels] @ counts
+
+    def loss(says: np.ndarray) -> tuple[float, np.ndarray]:
+        log_odds = np.tensordot(says, log_probabilities, 1)
+        totals = special.logsumexp(log_odds, axis=1)
+        expected = np.tensordot(log_probabilities, np.exp(log_odds - totals[:, None]) * counts[:, None], 2)
+        value = counts @ totals - says @ of_labels + _STIFFNESS * np.square(says - first).sum()
+        return value, expected - of_labels + 2 * _STIFFNESS * (says - first)
+
+    bounds = [(0, _GREATEST_WEIGHT)] * len(first)
+    return optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=bounds).x

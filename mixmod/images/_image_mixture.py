@@ -15,7 +15,8 @@ from mixmod.estimators._base import Wrapper, check_fitted, describe, forget, inn
 from mixmod.images import _training as training
 from mixmod.images._accuracy import Accuracy, of_held_out
 from mixmod.images._bands import Bands, common_bands
-from mixmod.images._edges import Guide
+from mixmod.images._calibration import Marked, calibrated, first_blend
+from mixmod.images._edges import Blend, Guide
 from mixmod.images._layers import Layers, as_layers, as_marks, is_table, table_as_layers
 from mixmod.images._maps import Maps, SpectrumSums, joined, maps_from
 from mixmod.images._marks import name_marks
@@ -172,7 +173,7 @@ class ImageMixture(Wrapper):
         def adopt(novelty: Novelty | None) -> None:
             forget(self)
             self.estimator_, self._preprocessing, self._bands = estimator, preprocessing, given_bands
-            self._guide, self._novelty, self._context = steps.guide, novelty, context
+            self._guide, self._novelty, self._context, self._blend = steps.guide, novelty, context, Blend()
             self._name(numbers, mark_names)
             self.n_pixels_, self.n_fitted_pixels_ = pool.n_rows, len(rows.table)
 
@@ -186,13 +187,14 @@ class ImageMixture(Wrapper):
 
         sums = SpectrumSums(self.n_components_, np.nan_to_num(sample[0]))
         del sample, pairs
+        held_out = self._calibrate(rows.marked(estimator), layers) if isinstance(estimator, Views) else None
         for position, image in enumerate(layers):
             for maps in self._labeller(image).maps(image, sums):
                 if on_window is not None:
                     on_window(position, maps)
         self.counts_, (self.means_, self.spreads_) = sums.counts, sums.moments()
-        if isinstance(estimator, Views) and len(numbers) == self.n_components_:
-            self.accuracy_ = of_held_out(estimator.held_out_, self.names_, numbers, self.counts_)
+        if held_out is not None:
+            self.accuracy_ = of_held_out(Accuracy(self.names_, numbers), self.counts_, *held_out)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> Any:
@@ -425,6 +427,7 @@ class ImageMixture(Wrapper):
     _guide: Guide | None = None
     _novelty: Novelty | None = None
     _context: float = 0.0
+    _blend: Blend = Blend()
 
     def _narrowed(self, raster: Raster, varies: np.ndarray) -> tuple[np.ndarray, Any]:
         """Which of the raster's bands to keep, given which vary, and the unfitted estimator for them."""
@@ -461,6 +464,18 @@ class ImageMixture(Wrapper):
             raise ValueError(Advice(Option(name, getattr(self, name)), cause))
         return context
 
+    def _calibrate(self, marked: Marked, images: list[Layers]) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Fit the smoothing to held-out marks. The result is their labels, their probabilities, and
+        whether those are smoothed."""
+        labels, priors = marked.labels[marked.scored], self.estimator_.weights_
+        self._blend = first_blend(priors)
+        if self._smoother() == "edges":
+            crop = self._labeller(images[0]).crop
+            self._blend, smoothed = calibrated(crop, images, marked, priors, float(self.smooth))
+            if not np.isnan(smoothed).any():
+                return labels, smoothed, True
+        return labels, marked.probabilities, False
+
     def _smoother(self) -> str | None:
         if self.smoother not in list(_SMOOTHERS):
             raise ValueError(
@@ -493,7 +508,9 @@ class ImageMixture(Wrapper):
         if guide is None and smoother == "edges":  # It was fitted without, so this image must give the scale.
             guide = training.guide_of(image)
         steps = self._preprocessing, guide, self._context, self.estimator_
-        return Labeller(*steps, self.n_components_, self.marks_, self._novelty, smoother, float(self.smooth))
+        return Labeller(
+            *steps, self.n_components_, self.marks_, self._novelty, smoother, float(self.smooth), self._blend
+        )
 
     def _blocks(self, X: Any) -> Iterator[np.ndarray]:
         """Raw pixels in the used bands, a bounded number at a time."""
@@ -522,14 +539,20 @@ class ImageMixture(Wrapper):
         if not self.__sklearn_is_fitted__():
             return {}
         steps = {"preprocessing": self._preprocessing, "guide": self._guide, "context": self._context}
-        return {**super()._export(), "bands": vars(self._bands), "novelty": self._novelty, **steps}
+        return {
+            **super()._export(),
+            "bands": vars(self._bands),
+            "novelty": self._novelty,
+            "blend": tuple(self._blend),
+            **steps,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
         if state:
             self._bands, self._preprocessing = Bands(**state.pop("bands")), state.pop("preprocessing")
             # Format 1 had none of these.
             self._guide, self._novelty = state.pop("guide", None), state.pop("novelty", None)
-            self._context = state.pop("context", 0.0)
+            self._context, self._blend = state.pop("context", 0.0), Blend(*state.pop("blend", ()))
             super()._restore(state)
 
 

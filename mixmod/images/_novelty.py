@@ -56,7 +56,7 @@ class Novelty(Persistent):
         inner, self.log_spreads_ = innermost(estimator), None
         if isinstance(inner, Views):
             # Pixels that were fitted look more typical than the rest of their class.
-            surprise = inner.held_out_["surprise"].to_numpy()
+            surprise = inner.held_out_surprise_
             if len(surprise) < _FEWEST_HELD_OUT:
                 surprise = inner.opinion(columns).surprise
         else:

@@ -5,7 +5,6 @@ from numbers import Integral, Real
 from typing import Self
 
 import numpy as np
-from scipy import linalg
 
 from mixmod._core.errors import Advice, MixmodWarning, Option
 from mixmod._core.persistent import Persistent
@@ -185,7 +184,8 @@ def _least_noisy(whitening: np.ndarray, differences: np.ndarray, n_taken: int) -
     # With few pairs for the bands, some direction would look free of noise by chance.
     noise += (len(noise) / len(differences)) ** 2 * np.diag(noise.diagonal())
     quietest = np.linalg.eigh(whitening.T @ noise @ whitening)[1]
-    return whitening[:, n_taken:] @ linalg.qr(quietest[n_taken:], mode="economic")[0]
+    axes = whitening[:, n_taken:] @ np.linalg.qr(quietest[n_taken:])[0]
+    return axes / np.linalg.norm(axes, axis=0)  # Like the principal ones, they keep the bands' units.
 
 
 def gap_filler(spectra: np.ndarray, weights: np.ndarray | None = None) -> Mixture:

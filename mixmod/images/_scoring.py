@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixmod.images._edges import Guide, in_context, smoothed_by_edges, ties
+from mixmod.images._edges import Blend, Guide, in_context, smoothed_by_edges, ties
 from mixmod.images._layers import Layers
 from mixmod.images._lines import Lines
 from mixmod.images._maps import Maps, SpectrumSums, maps_from
@@ -59,6 +59,7 @@ class Labeller:
     novelty: Novelty | None = None
     smoother: str | None = None
     strength: float = 0.0
+    blend: Blend = Blend()
 
     def maps(self, image: Layers, sums: SpectrumSums | None = None) -> Iterator[Maps]:
         """The image's maps from the top down. Its spectra are added to any ``sums``."""
@@ -95,6 +96,20 @@ class Labeller:
 
         for values in in_context(windows(), self.context):
             yield Scored(values, self.novelty and novelty.take(len(values)), links.take(len(values)))  # type: ignore[arg-type]
+
+    def crop(self, image: Layers, corner: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unsmoothed probabilities and the `ties` of a rectangle between two (line, column) corners."""
+        columns, parts = np.arange(corner[1], far[1]), []
+        step = max(1, WINDOW_CELLS // (2 * len(columns) * image.raster.shape[2]))
+        for start in range(corner[0], far[0], step):
+            lines = np.arange(start, min(start + step, far[0]))
+            positions = lines[:, None] * image.raster.shape[1] + columns
+            spectra = image.raster.pixels[positions.ravel()].reshape(*positions.shape, -1)
+            used = ~np.isnan(spectra).all(axis=2)
+            used &= True if image.mask is None else image.mask[np.ix_(lines, columns)]
+            parts.append(self._scored(Window(start, spectra, used, None)))
+        guide = np.concatenate([np.asarray(part.guide) for part in parts])
+        return np.concatenate([part.values for part in parts]), ties(guide, None)
 
     # One window alone. These run side by side, so they change nothing.
 
@@ -162,7 +177,7 @@ class Labeller:
                 start += len(probabilities)
 
         if self.smoother == "edges":
-            return smoothed_by_edges(windows(), self.strength)
+            return smoothed_by_edges(windows(), self.strength, self.blend)
         if self.smoother == "potts":
             return smoothed((window[:2] for window in windows()), self.strength)
         return (pin(probabilities, known) for probabilities, known, _ in windows())

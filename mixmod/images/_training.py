@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from mixmod._core.data.survey import Sampled, draw_copies
 from mixmod._core.errors import Advice, MixmodWarning, Option, check_integer
 from mixmod.estimators import Mixture
 from mixmod.images._accuracy import adjusted_rand
+from mixmod.images._calibration import Marked
 from mixmod.images._edges import Guide
-from mixmod.images._folds import patches_of
+from mixmod.images._folds import folds_of, patches_of
 from mixmod.images._layers import Layers
 from mixmod.images._marks import as_clusters
 from mixmod.images._pool import NamedRows, Pool
@@ -127,8 +129,8 @@ class Rows:
         if self.weights is not None:
             given["sample_weight"] = self.weights
         if isinstance(estimator, Views) and self.labels is not None:
-            given["patches"], is_marked = np.full(len(self.labels), -1), self.labels >= 0
-            given["patches"][is_marked] = patches_of(self.places, self.labels[is_marked])
+            given["folds"] = np.full(len(self.labels), -1)
+            given["folds"][self.labels >= 0] = self._folds
         start = self._most_coherent(estimator, n_trials) if n_trials > 1 and self.distant.size else None
         if start is None:
             estimator.fit(NamedRows(self.table, self.names), **given)
@@ -140,6 +142,18 @@ class Rows:
             )
         finally:
             estimator.set_params(init=init)
+
+    def marked(self, views: Views) -> Marked:
+        """The marked pixels, and what the fitted views said of them when they were held out."""
+        rows = np.flatnonzero(np.asarray(self.labels) >= 0)
+        scored, labels = np.searchsorted(rows, views.held_out_.index), np.asarray(self.labels)[rows]
+        return Marked(self.places, labels, self._folds, scored, views.held_out_.to_numpy())
+
+    @cached_property
+    def _folds(self) -> np.ndarray:
+        assert self.labels is not None
+        labels = self.labels[self.labels >= 0]
+        return folds_of(labels, patches_of(self.places, labels))
 
     def typical(self) -> np.ndarray:
         """Some of the rows, drawn by weight."""

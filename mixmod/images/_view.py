@@ -108,7 +108,7 @@ class View(Persistent):
         """The spectra, the components, the clusters and the covariances, each as a phrase."""
         spectra = {None: "as given", "half": "half-normalised", "unit": "unit length"}[self.normalise]
         covariance = "partly pooled" if self.covariance == "VVV" else "pooled"
-        shape = ", nearly round" if self.roundness >= 1 else ", rounded" * (self.roundness > 0)
+        shape = ", round" if self.roundness >= 1 else ", rounded" * (self.roundness > 0)
         sizes = counted(self.mixture_.n_features_in_, "component"), counted(len(self.classes_), "cluster")
         return [spectra, *sizes, covariance + shape]
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import special
 from sklearn.base import clone
 
 from mixmod._core.data import inputs
@@ -17,7 +17,7 @@ from mixmod._describe.layout import Grid, Summary, counted
 from mixmod._describe.summaries import cluster_grid
 from mixmod.estimators._base import Estimator, check_fitted, forget, note_columns
 from mixmod.estimators._mixture import Mixture
-from mixmod.images._folds import N_FOLDS, folds_of
+from mixmod.images._folds import N_FOLDS, folds_of, pooling_weights
 from mixmod.images._preprocessing import Preprocessing, completed, gap_filler, varying
 from mixmod.images._view import Opinion, View
 
@@ -31,7 +31,6 @@ _VIEWS = (
 )
 _ROWS_PER_CLASS = 2000
 _FIRST_SAY = 0.5  # The views' total weight before any marks are held out.
-_STIFFNESS = 100.0  # The penalty, in nats, on the squared distance of the weights from that.
 _CELLS_AT_ONCE = 2**20
 
 
@@ -53,8 +52,8 @@ class Views(Estimator):
         weights_: (K,) their prior probabilities.
         means_, spreads_: (K, d) the mean and standard deviation of each one's labelled rows.
         views_: the fitted views, and ``says_`` the weight of each one's log probabilities.
-        held_out_: a frame with a line for each labelled row that could be held out: its ``label``, the
-            class ``predicted`` without it, that class's ``probability``, and the row's ``surprise``.
+        held_out_: a frame of the classes' probabilities for each labelled row that could be held out, from
+            the views fitted without it. Its index is the rows' positions.
         log_likelihood_: the total log probability of those rows' labels.
 
     Example:
@@ -65,7 +64,7 @@ class Views(Estimator):
         self.estimator = estimator
 
     def fit(
-        self, X: Any, y: Any = None, *, sample_weight: Any = None, labels: Any = None, patches: Any = None
+        self, X: Any, y: Any = None, *, sample_weight: Any = None, labels: Any = None, folds: Any = None
     ) -> Self:
         """Fit each view to all labelled rows, and to each two of three folds.
 
@@ -74,8 +73,8 @@ class Views(Estimator):
             y: ignored.
             sample_weight: (n,) row weights.
             labels: (n,) classes from 0, with -1 for unknown. At most 2,000 rows of a class are used.
-            patches: (n,) numbers. Rows with the same one are held out together, unless they are most of
-                their class. By default each class is cut into three runs of rows.
+            folds: (n,) 0, 1 or 2 for each labelled row. Rows from one place should share a fold. By default
+                each class is cut into three runs of rows.
         """
         table = as_table(X)
         if not isinstance(self.estimator, Mixture):
@@ -83,11 +82,10 @@ class Views(Estimator):
         n_classes = check_integer("n_components", self.estimator.n_components, 2)
         weights = inputs.row_weights(sample_weight, table.n_rows)
         rows, labels, counts, shares = _labelled(labels, weights, table.n_rows, n_classes)
-        if patches is not None and np.shape(patches) != (table.n_rows,):
-            raise ValueError(
-                Advice(Option("patches"), f" must have a number for each of {table.n_rows} rows")
-            )
-        folds = folds_of(labels, labels if patches is None else pd.factorize(np.asarray(patches)[rows])[0])
+        if folds is None:
+            folds = folds_of(labels, labels)
+        elif (folds := inputs.cluster_numbers("folds", folds, table.n_rows, N_FOLDS)[rows]).min() < 0:
+            raise ValueError(Advice(Option("folds"), " must put each labelled row in fold 0, 1 or 2"))
         sample = sample_rows(table.n_rows, len(table.names), n_classes, weights, None)
         spectra, marked = _numbers(table, sample.rows), _numbers(table, rows)
         if np.isnan(marked).all(axis=1).any():
@@ -103,7 +101,8 @@ class Views(Estimator):
         views = [clone(view) for view in _VIEWS if view.normalise in steps]
         priors = np.full(n_classes, 1 / n_classes) if self.estimator.equal_weights else shares
         held_out, is_scored = self._held_out(views, components, labels, counts, folds, priors)
-        says = _says(held_out.log_probabilities, labels[is_scored], counts[is_scored])
+        first = np.full(len(views), _FIRST_SAY / len(views))
+        says = pooling_weights(held_out.log_probabilities, labels[is_scored], counts[is_scored], first)
         for view in views:
             view.fit(components[view.normalise], labels, counts, self.estimator)
 
@@ -119,15 +118,8 @@ class Views(Estimator):
         pooled, known = self._pooled(held_out), labels[is_scored]
         own = pooled.log_probabilities[np.arange(len(known)), known]
         self.log_likelihood_ = float(counts[is_scored] @ own)
-        self.held_out_ = pd.DataFrame(
-            {
-                "label": known,
-                "predicted": pooled.log_probabilities.argmax(axis=1),
-                "probability": np.exp(pooled.log_probabilities.max(axis=1)),
-                "surprise": pooled.surprise,
-            },
-            index=rows[is_scored],
-        )
+        self.held_out_ = pd.DataFrame(np.exp(pooled.log_probabilities), rows[is_scored])
+        self.held_out_surprise_, self.held_out_labels_ = pooled.surprise, known
         return self
 
     def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
@@ -217,8 +209,8 @@ class Views(Estimator):
         )
 
     def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
-        held_out = self.held_out_
-        right = f"{(held_out['label'] == held_out['predicted']).mean():.1%} of {len(held_out):,} are right"
+        held_out = self.held_out_.to_numpy()
+        right = f"{(held_out.argmax(axis=1) == self.held_out_labels_).sum():,} of {len(held_out):,} are right"
         facts = [
             (
                 "data",
@@ -274,20 +266,3 @@ def _components(
             if name is None:
                 raise
     return steps
-
-
-def _says(log_probabilities: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The weights, none negative, under which the sum of (views, n, K) opinions best predicts the labels."""
-    first = np.full(len(log_probabilities), _FIRST_SAY / len(log_probabilities))
-    if len(labels) == 0:
-        return first
-    of_labels = log_probabilities[:, np.arange(len(labels)), labels] @ weights
-
-    def loss(says: np.ndarray) -> tuple[float, np.ndarray]:
-        log_odds = np.tensordot(says, log_probabilities, 1)
-        totals = special.logsumexp(log_odds, axis=1)
-        expected = np.tensordot(log_probabilities, np.exp(log_odds - totals[:, None]) * weights[:, None], 2)
-        value = weights @ totals - says @ of_labels + _STIFFNESS * np.square(says - first).sum()
-        return value, expected - of_labels + 2 * _STIFFNESS * (says - first)
-
-    return optimize.minimize(loss, first, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(first)).x
