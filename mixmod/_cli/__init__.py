@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 
 from mixmod._cli._blame import is_mistake
-from mixmod._cli._flags import parse
+from mixmod._cli._flags import Mark, parse
 from mixmod._cli._terminal import Terminal
 
 MISTAKE, BUG, INTERRUPTED = 2, 70, 130  # 70 is EX_SOFTWARE of sysexits.h.
@@ -14,7 +14,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, by default that of ``sys.argv``, and return its exit status."""
     with Terminal() as terminal:
         try:
-            if (flags := parse(arguments)) is not None:
+            if isinstance(flags := parse(arguments), Mark):
+                from mixmod._cli._mark import mark
+
+                mark(flags, terminal)
+            elif flags is not None:
                 from mixmod._cli._commands import run
 
                 run(flags, terminal)

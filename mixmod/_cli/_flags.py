@@ -265,6 +265,21 @@ class Fit(Reading, _Fitting):
 
 
 @dataclass(kw_only=True)
+class Mark(Fit):
+    """Draw marks on images in a browser, and watch the map follow.
+
+    The marks are saved in DIR/marks.json. Finish, on the page, runs mixmod fit with them and these flags.
+    """
+
+    inputs: Annotated[list[Path], typer.Argument(metavar="IMAGE...", help="Images with the same bands.")]
+    out: Annotated[Path, _flag("--out -o", "DIR", "The folder for the marks and the results.")]
+    marks: Annotated[
+        list[Path] | None, _flag("--marks", "FILE", "Start from these marks, if DIR has none yet.", _IMAGES)
+    ] = None
+    no_browser: Annotated[bool, _flag("--no-browser", None, "Only print the page's address.")] = False
+
+
+@dataclass(kw_only=True)
 class _Predicting:
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A file from mixmod fit, or from save().")]
     inputs: Inputs
@@ -303,9 +318,13 @@ def parse(arguments: Sequence[str] | None) -> Fit | Predict | Demo | None:
     """The command that was asked for, or None if showing the help or the version answered it."""
     app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
     app.callback()(_mixmod)
-    for command in (Demo, Fit, Predict):
+    for command in (Demo, Mark, Fit, Predict):
         app.command(command.__name__.lower())(command)
-    found = typer.main.get_command(app).main(arguments, "mixmod", standalone_mode=False)
+    group: Any = typer.main.get_command(app)
+    for option in group.commands["mark"].params:
+        is_foreign = option.rich_help_panel in (_TABLES, _COVARIATES, _SERIES)
+        option.hidden = is_foreign or option.name in ("noise", "checkpoint")
+    found = group.main(arguments, "mixmod", standalone_mode=False)
     return found if isinstance(found, Fit | Predict | Demo) else None
 
 

@@ -69,7 +69,7 @@ class ImageJob(Job):
     ) -> tuple[ImageMixture, list[Component]]:
         """What the library chooses given the first ``--model``, and a component for each of them."""
         first, asked = self.rasters[0], recipe.flags.bands
-        bands = None if asked is None else _bands(asked, first)
+        bands = None if asked is None else chosen_bands(asked, first)
         n_columns = first.shape[2] if bands is None else len(bands)
         if isinstance(n_principal := settings.get("n_principal"), int):
             n_columns = min(n_columns, n_principal)
@@ -111,7 +111,8 @@ class ImageJob(Job):
         return replace(found, facts=[*self.overlays.facts, *found.facts])
 
 
-def _bands(text: str, raster: Raster) -> np.ndarray:
+def chosen_bands(text: str, raster: Raster) -> np.ndarray:
+    """The positions in the file of the good bands that ``--bands`` names."""
     names = dict(zip(raster.band_names, raster.bands.tolist(), strict=True))
     asked = band_positions(text, names, source_of(raster).shape[2])
     good = np.intersect1d(asked, raster.bands)
