@@ -64,7 +64,13 @@ def test_a_scheduler_fits_on_its_workers(mixmod, table, scene):
     values = blobs(48, 5, 2)[0].T.reshape(5, 6, 8)
     np.savez("series.npz", dates=np.datetime64("2024-01-01") + np.arange(5), ndvi=values)
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **LOOPBACK) as cluster:
-        for given in ("rows.npy -k 2", "table.csv -k 1:2", "scene.tif -k 2", "series.npz -k 2"):
+        for given in (
+            "rows.npy -k 2",
+            "table.csv -k 1:2",
+            "scene.tif -k 2",
+            "scene.tif -k 1:2",
+            "series.npz -k 2",
+        ):
             line, before = f"fit {given} --starts 1 --max-iter 3", cluster.scheduler.n_tasks
             local = mixmod(f"{line} --out local")
             spread = mixmod(f"{line} --scheduler {cluster.scheduler_address} --out spread")
