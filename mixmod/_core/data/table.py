@@ -79,7 +79,9 @@ class Table:
             return self
         from mixmod._core.data.dask_table import DaskTable, distribute
 
-        return DaskTable(distribute(self.source)).resident()
+        sent = DaskTable(distribute(self.source)).resident()
+        sent.names = self.names  # The columns of an image's array have names.
+        return sent
 
     def checked(self) -> "Table":
         """The table with numbers held as objects made numeric; an error for what cannot be modelled."""
