@@ -17,7 +17,7 @@ from mixmod._core.contract.coordinates import overwritten
 from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics, add
 from mixmod._core.data.blocks import block_size_for
-from mixmod._core.errors import check_number, listing
+from mixmod._core.errors import Advice, Option, check_number, listing
 from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.conjugate import SHRINKAGE
 from mixmod.models._covariance.eigen import Dense, Diagonal, structure_of
@@ -299,8 +299,9 @@ def _codes(columns: Columns) -> list[Finding]:
     )
     if not (names := [columns.names[j] for j in (are_few & columns.integer).nonzero()[:, 0].tolist()]):
         return []
-    message = (
+    message = Advice(
         f"column(s) {listing(names)} hold at most {_FEW_VALUES} different whole numbers, which a continuous "
-        "density fits badly; if they are codes or answers, model them with Categorical, alone or in a Product"
+        "density fits badly; if they are codes or answers, model them with ",
+        Option("categorical", words="Categorical, alone or in a Product"),
     )
     return [Finding(message)]

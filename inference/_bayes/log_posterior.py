@@ -91,7 +91,7 @@ class LogPosterior:
             max=1
         )
         units = np.flatnonzero(problem.rng.random(len(weights)) < chances)
-        units = units if len(units) else weights.argmax(keepdims=True)
+        units = units if len(units) else np.array([weights.argmax()])
         return LogPosterior(
             problem.take(units).reweighted(weights[units] / chances[units]), self.sites, self.factor
         )

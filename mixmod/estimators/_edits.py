@@ -42,10 +42,10 @@ class _Derived:
         return vars(mixture)[self.name]
 
     def __set__(self, mixture: "Editable", value: Any) -> None:
-        vars(mixture)[self.name] = value
+        mixture.__dict__[self.name] = value
 
     def __delete__(self, mixture: "Editable") -> None:
-        del vars(mixture)[self.name]
+        del mixture.__dict__[self.name]
 
 
 class Editable(MixtureState):
@@ -116,7 +116,7 @@ class Editable(MixtureState):
         named = fit.in_fitted_order(model).named() if knowledge else {}
         fixed = knowledge.fixed if knowledge else {}
         if moved := [name for name, known in fixed.items() if ((named[name] - known).abs() > 0).any()]:
-            vars(self).update(weights_=values.pop("weights"), parameters_=values)
+            self.__dict__.update(weights_=values.pop("weights"), parameters_=values)
             raise ValueError(
                 f"{_SOURCE} changes fixed values of {listing(moved)}; change fixed= and fit again"
             )

@@ -26,9 +26,10 @@ from mixmod._core.errors import Advice, Option, warn
 from mixmod._core.persistent import same_settings, snapshot
 from mixmod._core.progress import Progress
 from mixmod._storage.checkpoint import checkpointer, read_checkpoint
-from mixmod.estimators._preparation import Prepared, prepare, prepare_next, starting_at
+from mixmod.estimators._preparation import Prepared, prepare, prepare_next
 from mixmod.estimators._renumbering import renumber
 from mixmod.estimators._rows import Given
+from mixmod.estimators._starting import starting_at
 from mixmod.estimators._state import MixtureState, adopt, fit_of
 from mixmod.inference import NUTS, SEM, SVI, SemiSEM, Splitting
 from mixmod.inference._default import default_algorithm

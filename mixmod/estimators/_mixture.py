@@ -57,7 +57,8 @@ class Mixture(DensityMixin, Criteria, Editable):
         init: ``"auto"``, ``"kmeans"``, ``"random"``, ``"furthest"``, or ``"interpolate"``; a partition as
             integers from 0, with -1 for rows to leave out of the start; a fitted mixture; or some
             parameters, given like ``fixed``.
-        n_init: how many starts get a short run. ``"auto"`` is 10, or as few as 3 for costly models.
+        n_init: how many starts get a short run. ``"auto"`` is 10, or as few as 3 for costly models,
+            or 20 for a small table with conjugate priors.
         equal_weights: hold the mixing weights at 1/K.
         unlabelled_weight: when there are labels or constraints, a factor from 0 to 1 on the weight of
             the other rows, so that they cannot drag clusters away from what was marked.

@@ -1,7 +1,6 @@
 """From a mixture's settings and the user's data to a `Problem`."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,26 +11,25 @@ from mixmod import models
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Component
 from mixmod._core.contract.mixing import EqualWeights
-from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Statistics
 from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, RowFacts
 from mixmod._core.data.encoding import Encoding
 from mixmod._core.data.survey import needs_float64, sample_rows, survey
 from mixmod._core.data.table import Table
-from mixmod._core.engine.given import whole_model
 from mixmod._core.engine.groups import Groups
 from mixmod._core.engine.knowledge import Knowledge, pooled_model
 from mixmod._core.engine.monitor import Monitor
 from mixmod._core.engine.observations import Observations
 from mixmod._core.engine.problem import Problem
 from mixmod._core.engine.specification import Specification
-from mixmod._core.engine.starts import METHODS, StartPlan
+from mixmod._core.engine.starts import StartPlan
 from mixmod._core.errors import Advice, Option, check_integer, check_number, listing
 from mixmod._core.limits import MAX_COMPONENTS
 from mixmod._core.persistent import snapshot
 from mixmod.estimators._base import Estimator
 from mixmod.estimators._rows import Given, known_clusters
+from mixmod.estimators._starting import from_mixture, from_values, knowing, method_or_partition, starting_at
 from mixmod.estimators._state import MixtureState, bound_mixing, chosen_mixing, fit_of, layout_for
 
 # A prior gives small clusters modes of their own, so small tables get twice the usual starts.
@@ -56,7 +54,7 @@ def prepare(mixture: MixtureState, table: Table, given: Given) -> Prepared:
     facts, links = given.read(table, n_components, discount)
     known = known_clusters(facts, links)
     stated = mixture.init if isinstance(mixture.init, Mapping | Estimator) else None
-    init = _starting_point(
+    init = method_or_partition(
         "auto" if stated is not None else mixture.init, table.n_rows, n_components, facts, known
     )
     whole_table = table
@@ -91,61 +89,15 @@ def prepare(mixture: MixtureState, table: Table, given: Given) -> Prepared:
     plain, pooled = prepared.problem, pooled_model(specification, rows.sample.whole(), n_components)
     problem = plain
     if mixture.fixed is not None or mixture.priors is not None:
-        problem = _knowing(
+        problem = knowing(
             plain, Knowledge.read(specification, pooled, mixture.fixed, snapshot(mixture.priors))
         )
         _check_additive(problem.component, data)
     if isinstance(stated, Mapping):
-        problem = starting_at(problem, _from_values(plain, pooled, stated))
+        problem = starting_at(problem, from_values(plain, pooled, stated))
     elif stated is not None:
-        problem = starting_at(problem, _from_mixture(prepared, pooled, stated, whole_table))
+        problem = starting_at(problem, from_mixture(plain, encoding, positions, pooled, stated, whole_table))
     return prepared._replace(problem=problem)
-
-
-def starting_at(problem: Problem, model: Model) -> Problem:
-    """The problem with this model as its only start, once it keeps to any fixed values."""
-    model = model.to(problem.component.columns.mean.device)
-    return problem.starting_at(model if problem.knowledge is None else problem.specification.project(model))
-
-
-def _knowing(problem: Problem, knowledge: Knowledge | None) -> Problem:
-    if knowledge is None or not (knowledge.fixed or knowledge.priors is not None):
-        return problem
-    informed = knowledge.specification
-    return replace(problem, component=informed.component, mixing=informed.mixing, knowledge=knowledge)
-
-
-def _from_values(problem: Problem, pooled: Model, values: Mapping[str, Any]) -> Model:
-    """A start with these values. The rest come from the partition under which they are likeliest."""
-    if problem.equal_weights or pooled.mixing:  # Such weights follow from the rest.
-        values = {name: value for name, value in values.items() if name != "weights"}
-    knowledge = Knowledge.read(problem.specification, pooled, values, None, "init")
-    if not knowledge.fixed:
-        raise ValueError("init gives no value; give some parameters by name, or use init='auto'")
-    if knowledge.fixed.keys() == pooled.named().keys() and not knowledge.specification.n_parameters(pooled):
-        return knowledge.specification.project(pooled)
-    sample = problem.sample()
-    return max(
-        _knowing(problem, knowledge).starts(), key=lambda model: sample.expect(model, "hard").objective
-    )
-
-
-def _from_mixture(prepared: Prepared, pooled: Model, other: Estimator, table: Table) -> Model:
-    """Its values, if the model here can have them; otherwise a start from its clusters."""
-    problem, encoding, fit = prepared.problem, prepared.encoding, fit_of(other)
-    if len(fit.model) != len(pooled):
-        raise ValueError(f"init has {len(fit.model)} clusters, but n_components is {len(pooled)}")
-    is_array = fit.encoding.dtypes is None or encoding.dtypes is None
-    if fit.encoding.levels == encoding.levels and (is_array or fit.encoding.names == encoding.names):
-        with suppress(ValueError):
-            return whole_model(problem.specification, pooled, fit.model.named(), "init")
-    rows = fit.rows(table).take(prepared.rows.sample_rows).whole()
-    chances = fit.specification.scorer(fit.model)(rows).log_density.double().softmax(1)
-    batch = problem.sample_batch()
-    chances = chances.to(batch.values)
-    return problem.specification.start(
-        batch, chances if batch.weights is None else chances * batch.weights[:, None]
-    )
 
 
 def prepare_next(mixture: MixtureState, table: Table, given: Given) -> Prepared:
@@ -160,7 +112,7 @@ def prepare_next(mixture: MixtureState, table: Table, given: Given) -> Prepared:
     prepared = _assemble(
         mixture, fit.specification, len(fit.model), rows.total_weight, fit.encoding, rows, StartPlan()
     )
-    return prepared._replace(problem=_knowing(prepared.problem, fit.knowledge))
+    return prepared._replace(problem=knowing(prepared.problem, fit.knowledge))
 
 
 def default_component(table: Table, conditioned: Sequence[Any] = ()) -> Component:
@@ -270,31 +222,3 @@ def _check_rows(specification: Specification, data: Data) -> None:
         return {}
 
     data.reduce(check)
-
-
-def _starting_point(
-    init: Any, n_rows: int, n_components: int, facts: RowFacts, known: np.ndarray | None
-) -> str | np.ndarray | Model:
-    if isinstance(init, str):
-        if init not in METHODS:
-            raise ValueError(
-                f"init must be one of {listing(METHODS, 10)}, a partition of the rows, a dict of parameters "
-                f"or a fitted mixture, not {init!r}"
-            )
-        counted = slice(None) if facts.weights is None else facts.weights > 0
-        if known is None or known[counted].min(initial=0) < 0:
-            return init
-        name, partition = "labels", known
-    else:
-        name, partition = "init", inputs.cluster_numbers("init", init, n_rows, n_components)
-    used = partition if facts.weights is None else partition[facts.weights > 0]
-    absent = np.flatnonzero(np.bincount(used + 1, minlength=n_components + 1)[1:] == 0)
-    if len(absent) and len(used):
-        raise ValueError(
-            Advice(
-                f"{name} gives no row to cluster(s) {listing(absent)}; lower ",
-                Option("n_components", words="n_components"),
-                ", or renumber",
-            )
-        )
-    return partition

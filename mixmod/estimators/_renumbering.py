@@ -37,7 +37,7 @@ def chosen_order(mixture: MixtureState, order: Any) -> list[int]:
 
 def renumber(mixture: MixtureState, order: list[int]) -> None:
     """Make cluster k the one that is now ``order[k]``."""
-    fit, fitted, new = fit_of(mixture), vars(mixture), np.argsort(order)
+    fit, fitted, new = fit_of(mixture), mixture.__dict__, np.argsort(order)
 
     def selected(model: Model) -> Model:
         return fit.specification.select(model, order)

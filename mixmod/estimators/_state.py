@@ -256,10 +256,10 @@ def adopt_given(
     adopt(mixture, specification, encoding, fitted, knowledge)
     publish(mixture, model)
     mixture._order = order
-    vars(mixture).update(
+    mixture.__dict__.update(
         inference_=None, history_=np.zeros(0), n_iter_=0, converged_=False, degenerate_=False
     )
-    vars(mixture).update(warnings_=[], log_likelihood_=np.nan, total_weight_=0.0, n_observations_=None)
+    mixture.__dict__.update(warnings_=[], log_likelihood_=np.nan, total_weight_=0.0, n_observations_=None)
 
 
 def publish(mixture: MixtureState, model: Model) -> None:
@@ -268,7 +268,7 @@ def publish(mixture: MixtureState, model: Model) -> None:
         {name: value.detach().clone() for name, value in model.named().items()}
     )
     arrays = {name: value.cpu().numpy().copy() for name, value in mixture._accepted.named().items()}
-    vars(mixture).update(weights_=arrays.pop("weights"), parameters_=arrays)
+    mixture.__dict__.update(weights_=arrays.pop("weights"), parameters_=arrays)
 
 
 def note_renumbering(mixture: MixtureState, order: list[int]) -> None:

@@ -8,7 +8,7 @@ from families import Gumbel, answers
 from scipy import optimize, special, stats
 
 import mixmod
-from mixmod import Mixture
+from mixmod import Component, Mixture
 from mixmod.inference import AECM, CEM, EM, NUTS, SEM, SVI, OnlineEM, Search, Splitting, bootstrap
 from mixmod.models import (
     Categorical,
@@ -326,3 +326,28 @@ def test_k_can_vary_around_them():
 def test_impossible_values_are_named(component, fixed, message):
     with pytest.raises(ValueError, match=message):
         Mixture(component, 2, fixed=fixed).fit(pd.DataFrame(X))
+
+
+class ClosedForm(Component):
+    """A user's own estimate, with no word on where its parameters live."""
+
+    def log_density(self, parameters, x):
+        return torch.distributions.Normal(parameters["mean"], parameters["sd"]).log_prob(x)
+
+    def estimate(self, x, weights, previous):
+        mean = (weights * x).sum(0) / weights.sum(0)
+        return {"mean": mean, "sd": ((weights * (x - mean) ** 2).sum(0) / weights.sum(0)).sqrt()}
+
+
+class ByScipy(ClosedForm):
+    def log_density(self, parameters, x):
+        return torch.as_tensor(stats.norm.logpdf(x, parameters["mean"].numpy(), parameters["sd"].numpy()))
+
+
+def test_a_users_closed_form_gives_way_to_the_constrained_one():
+    fit = Mixture(ClosedForm(), fixed={"mean": 0}).fit(X[:, :1])
+    assert fit.parameters_["sd"][0] == pytest.approx(np.sqrt(np.mean(X[:, 0] ** 2)))
+    with pytest.raises(ValueError, match="gradient ascent on all rows"):
+        fit.partial_fit(X[:, :1])
+    with pytest.raises(TypeError, match="need the gradient"):
+        Mixture(ByScipy(), fixed={"mean": 0}).fit(X[:, :1])

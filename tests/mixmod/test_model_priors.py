@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 from torch import distributions as dist
 
 import mixmod
-from mixmod import Mixture
+from mixmod import Mixing, Mixture
 from mixmod.inference import AECM, EM, NUTS, SVI, Search, bootstrap
 from mixmod.inference._bayes.log_posterior import LogPosterior
 from mixmod.inference._bayes.sites import Sites
@@ -91,7 +91,7 @@ def test_extra_statistics_reach_a_point_where_the_posterior_is_level(component):
         return problem.expect(sites.model(free)).objective
 
     for direction in torch.as_tensor(np.random.default_rng(0).normal(size=(3, len(sites.start)))):
-        start = Sites(problem, mixture.model_, None).start.clone()
+        start = sites.start.clone()
         start[-1] = np.log(mixture.weights_[0] / mixture.weights_[1])
         slope = (objective(start + 1e-5 * direction) - objective(start - 1e-5 * direction)) / 2e-5
         assert abs(slope) < 2e-3
@@ -245,3 +245,27 @@ def test_priors_last_through_a_file_a_stream_a_search_and_the_bootstrap(priors, 
 def test_mistakes_are_named(settings, message):
     with pytest.raises(ValueError, match=message):
         Mixture(n_components=2, **settings).fit(X)
+
+
+class OwnOdds(Mixing):
+    """Constant weights as a user might write them, with no prior of their own."""
+
+    def start(self, x, weights):
+        return self.maximise({"counts": weights.sum(0)}, {})
+
+    def log_weights(self, parameters, x):
+        return parameters["odds"].log_softmax(0)
+
+    def maximise(self, statistics, previous):
+        return self.project({"odds": statistics["counts"].log()})
+
+    def project(self, parameters):
+        return parameters | {"odds": parameters["odds"] - parameters["odds"][0]}
+
+
+@quiet
+def test_a_users_mixing_gets_a_vague_prior():
+    fit = Mixture(Gaussian("E"), 2, mixing=OwnOdds(), inference=SVI(20, n_draws=400), random_state=0)
+    odds = fit.fit(x, labels=Z).draws_["mixing.odds"]
+    assert (odds[:, 0] == 0).all() and odds[:, 1].mean() == pytest.approx(np.log(15 / 25), abs=0.1)
+    assert odds[:, 1].std() == pytest.approx(np.sqrt(1 / 15 + 1 / 25), rel=0.2)

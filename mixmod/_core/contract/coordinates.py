@@ -22,6 +22,10 @@ _NEGLIGIBLE = 1e-8  # A slope below this share of the greatest is rounding error
 _LEAST_GAIN = 1e-11
 _MOST_STEPS = 60
 _CELLS_AT_ONCE = 2_000_000
+_NO_GRADIENT = (
+    "fixed values and priors need the gradient of this component's density, which has none; write "
+    "log_density with PyTorch operations"
+)
 
 
 class Point(NamedTuple):
@@ -80,7 +84,8 @@ class Coordinates:
 
     def at(self, free: Tensor, *, jacobian: bool = False) -> Point:
         """The point at coordinates (P,), differentiable in them."""
-        vector, log_jacobian = self._anchor.index_copy(0, self._free, free), 0.0
+        vector = self._anchor.index_copy(0, self._free, free)
+        log_jacobian: Tensor | float = 0.0
         if len(self._solved):
             vector, log_jacobian = self._completed(vector, jacobian)
         sites = self._sites(vector)
@@ -210,12 +215,14 @@ def climb(coordinates: Coordinates, objective: Callable[[Point], Tensor], cells:
     """
 
     def measure(free: Tensor, differentiable: bool = False) -> tuple[float, Tensor]:
-        height = objective(coordinates.at(free.requires_grad_()))
+        try:
+            height = objective(coordinates.at(free.requires_grad_()))
+        except RuntimeError as error:
+            if "requires grad" not in str(error):  # PyTorch's words when a tensor is handed to NumPy.
+                raise
+            raise TypeError(_NO_GRADIENT) from error
         if not height.requires_grad:
-            raise TypeError(
-                "fixed values and priors need the gradient of this component's density, which has none; "
-                "write log_density with PyTorch operations"
-            )
+            raise TypeError(_NO_GRADIENT)
         (slope,) = torch.autograd.grad(height, free, create_graph=differentiable)
         return float(height.detach()), slope.nan_to_num(0.0, 0.0, 0.0)
 

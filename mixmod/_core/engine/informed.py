@@ -339,7 +339,8 @@ class InformedMixing(Mixing):
         return self.plain.units()
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
-        return self.plain.diagnose(parameters, statistics)
+        findings = self.plain.diagnose(parameters, statistics)
+        return [each for each in findings if self.priors is None or not isinstance(each, TooFewRows)]
 
     def profile(self, parameters: Parameters) -> dict[tuple[Any, str], Tensor]:
         return self.plain.profile(parameters)
