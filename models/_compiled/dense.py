@@ -34,6 +34,7 @@ from mixmod.models._compiled.tiles import (
     look_ahead,
     loop,
     occupancy,
+    over_lanes,
     padded,
     room,
     room_for_tiles,
@@ -121,7 +122,7 @@ class DenseForm:
         d = self.d
         first, upper, lanes = sums[0][:, :d], sums[1][:, :d, :d], sums[2]
         if len(lanes):
-            by_tiles = lanes.reshape(-1, LANES).dot(np.ones(LANES)).reshape(lanes.shape[:3])
+            by_tiles = over_lanes(lanes)
             first, upper = first + by_tiles[:, -1, :d], upper + by_tiles[:, :d, :d]
         second = torch.from_numpy(np.where(self._is_lower, upper.mT, upper)) if second_order else None
         return Moments(self.kernel.means, count, weight, torch.from_numpy(first), second)

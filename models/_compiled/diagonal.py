@@ -10,6 +10,7 @@ from mixmod.models._compiled.form import GATHER, MEASURE, WEIGH, Piece, Run, She
 from mixmod.models._compiled.packs import LANES, TILE, add_to, at, fold, if_observed, load, load_cells, spread
 from mixmod.models._compiled.tiles import (
     CHUNK,
+    MOST_IN_LANES,
     STRIP,
     as_array,
     fill_tiles,
@@ -17,6 +18,7 @@ from mixmod.models._compiled.tiles import (
     look_ahead,
     loop,
     occupancy,
+    over_lanes,
     padded,
     room,
     room_for_tiles,
@@ -26,8 +28,6 @@ from mixmod.models._compiled.tiles import (
 from mixmod.models._compiled.weighing import weigh
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel
 from mixmod.models._covariance.moments import Moments
-
-_MOST_IN_LANES = 4096  # With more means than this, a sum for each lane of each would not stay in the cache.
 
 
 class _Work(NamedTuple):
@@ -74,11 +74,10 @@ class DiagonalForm:
         work = _Work(self.means, self.precisions, self.log_noise, room_for_tiles(piece.values))
 
         def run(stages: int, weighing: Weighing, second_order: bool) -> list[np.ndarray]:
-            by_rows, is_small = room(3, *self.means.shape), self.noise.size <= _MOST_IN_LANES
+            by_rows, is_small = room(3, *self.means.shape), self.noise.size <= MOST_IN_LANES
             lanes = room((2 + piece.has_gaps) * is_small, self.d, self.n_components, LANES)
             _run(piece.values, stages, sheet, weighing, work, _Sums(by_rows, lanes, np.empty(CHUNK, np.intp)))
-            by_tiles = lanes.reshape(-1, LANES).dot(np.ones(LANES)).reshape(lanes.shape[:3])
-            by_rows[: len(lanes), :, : self.d] += by_tiles.mT
+            by_rows[: len(lanes), :, : self.d] += over_lanes(lanes).mT
             return [by_rows]
 
         return run

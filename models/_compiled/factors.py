@@ -13,6 +13,7 @@ from mixmod.models._compiled.packs import (
     TILE,
     add_to,
     at,
+    fold,
     if_observed,
     load,
     load_cells,
@@ -22,6 +23,7 @@ from mixmod.models._compiled.packs import (
 from mixmod.models._compiled.posteriors import factorise, invert, pair, solve
 from mixmod.models._compiled.tiles import (
     CHUNK,
+    MOST_IN_LANES,
     STRIP,
     add_products,
     as_array,
@@ -31,6 +33,8 @@ from mixmod.models._compiled.tiles import (
     look_ahead,
     loop,
     multiply,
+    occupancy,
+    over_lanes,
     padded,
     room,
     room_for_tiles,
@@ -79,6 +83,8 @@ class _Sums(NamedTuple):
         cross: (K, at least q, width) sums of r·u·z times [e, 1, z]. Empty without second moments.
         missing: (K, at least the terms, width) their sums over the rows that miss each column, and then
             over all rows. Empty without gaps.
+        lanes: (4, d + 3, K, LANES) ``observed`` and ``cross``, summed by tiles. Only for complete rows and
+            one or two factors; else empty.
         members: (CHUNK,) room for a cluster's rows, as the rest are for their terms, deviations and gaps.
         covariances: (2, pairs, TILE) room for a tile's M⁻¹.
     """
@@ -86,6 +92,7 @@ class _Sums(NamedTuple):
     observed: np.ndarray
     cross: np.ndarray
     missing: np.ndarray
+    lanes: np.ndarray
     members: np.ndarray
     terms: np.ndarray
     deviations: np.ndarray
@@ -147,10 +154,12 @@ class FactorForm:
             n_terms = padded(q + 1 + n_pairs if has_gaps and second_order else q, 4)
             width = padded(d + 1 if has_gaps else d + 1 + q, LANES)
             stride = max(width, self.means.shape[1]) + LANES
+            by_tiles = q <= 2 and not has_gaps and self.noise.size <= MOST_IN_LANES
             sums = _Sums(
                 room(2, *self.means.shape),
                 room(self.n_components, padded(q, 4) * second_order, width),
                 room(self.n_components, n_terms * has_gaps, width),
+                room(by_tiles * (4 if second_order else 1), d + 3, self.n_components, LANES),
                 np.empty(CHUNK, np.intp),
                 room(n_rows, n_terms),
                 room(n_rows * second_order, stride),
@@ -158,6 +167,10 @@ class FactorForm:
                 room(2, n_pairs, TILE, make=np.empty),
             )
             _run(piece.values, stages, sheet, weighing, work, sums)
+            if by_tiles:
+                found = over_lanes(sums.lanes)
+                sums.observed[: 1 + second_order, :, :d] += found[:2, :d].mT
+                sums.cross[:, :2, : d + 1 + q] += found[2:, : d + 1 + q].transpose(2, 0, 1)
             return list(sums[:3])
 
         return run
@@ -186,13 +199,15 @@ class FactorForm:
 def _run(values: np.ndarray, stages: int, sheet: Sheet, weighing: Weighing, work: _Work, sums: _Sums) -> None:
     for low in range(0, len(values), CHUNK):
         high, column = min(low + CHUNK, len(values)), low % sheet.squared.shape[1]
+        fill_tiles(values, low, high, work.tiles)
         if stages & MEASURE:
-            fill_tiles(values, low, high, work.tiles)
             for first in range(low, high, TILE):
                 _measure(values, first, column + first - low, sheet, work)
         if stages & WEIGH:
             weigh(low, high, sheet, weighing)
-        if stages & GATHER:
+        if stages & GATHER and len(sums.lanes) and occupancy(sheet.counted, column, high - low) > 0.4:
+            _gather_tiles(low, high, column, sheet.weighted, work, sums.lanes)
+        elif stages & GATHER:
             for k in range(len(work.means)):
                 count = find_members(sheet.counted, k, column, high - low, sums.members)
                 if count:
@@ -221,9 +236,9 @@ def _measure(values: np.ndarray, first: int, column: int, sheet: Sheet, work: _W
                 volume = if_observed(cells, volume + at(work.log_noise, (k, j)), volume)
             store(deviations, (j, 0), deviation)
             total += deviation * at(work.precisions, (k, j)) * deviation
-        multiply(work.projection[k], deviations, factors)
+        multiply(work.projection[k], q, deviations, factors)
         if has_gaps:
-            multiply(work.products[k], seen, root)
+            multiply(work.products[k], q * (q + 1) // 2, seen, root)
             add_to(sheet.volumes, (k, column), volume + factorise(root, q))
         total -= solve(root, factors, q)
         if work.cancels[k]:
@@ -237,6 +252,38 @@ def _measure(values: np.ndarray, first: int, column: int, sheet: Sheet, work: _W
                 residual = if_observed(load(tile, (j, 0), TILE), residual, 0.0)
                 total += residual * at(work.precisions, (k, j)) * residual
         add_to(sheet.squared, (k, column), total)
+
+
+@step
+def _gather_tiles(
+    low: int, high: int, column: int, weighted: np.ndarray, work: _Work, lanes: np.ndarray
+) -> None:
+    d, n_tiles, first_tile = (
+        work.tiles.shape[1],
+        (high - low + TILE - 1) // TILE,
+        low // TILE % work.factors.shape[1],
+    )
+    for j in range(d + 3 if len(lanes) > 1 else d):
+        for k in range(len(work.means)):
+            first = second = left = right = spread(0.0, TILE)
+            for tile in range(n_tiles):
+                if j < d:
+                    deviation = load(work.tiles, (tile, j, 0), TILE) - at(work.means, (k, j))
+                elif j == d:
+                    deviation = spread(1.0, TILE)
+                else:
+                    deviation = load(work.factors, (k, first_tile + tile, j - d - 1, 0), TILE)
+                term = deviation * load(weighted, (k, column + tile * TILE), TILE)
+                first += term
+                if len(lanes) > 1:
+                    second += term * deviation
+                    left += term * load(work.factors, (k, first_tile + tile, 0, 0), TILE)
+                    right += term * load(work.factors, (k, first_tile + tile, 1, 0), TILE)
+            add_to(lanes, (0, j, k, 0), fold(first))
+            if len(lanes) > 1:
+                add_to(lanes, (1, j, k, 0), fold(second))
+                add_to(lanes, (2, j, k, 0), fold(left))
+                add_to(lanes, (3, j, k, 0), fold(right))
 
 
 @step

@@ -22,6 +22,9 @@ from mixmod.models._compiled.packs import LANES, TILE, add_to, at, load, prefetc
 CHUNK = 128
 #: The columns that a loop over rows takes at a time.
 STRIP = 2 * LANES
+#: With more means than this, sums for each lane of each would not stay in the cache.
+MOST_IN_LANES = 4096
+_ONES = np.ones(LANES)
 
 # Without reference counts, passing an array costs nothing and there is less to compile.
 #: A function that Python calls.
@@ -55,6 +58,11 @@ def widened(array: np.ndarray, width: int) -> np.ndarray:
 def room_for_tiles(values: np.ndarray) -> np.ndarray:
     """(tiles, d, TILE), for one chunk of these rows."""
     return room(-(-min(len(values), CHUNK) // TILE), values.shape[1], TILE)
+
+
+def over_lanes(sums: np.ndarray) -> np.ndarray:
+    """From (..., LANES) to (...). As a product, this is several times as fast as ``sum``."""
+    return sums.reshape(-1, LANES).dot(_ONES).reshape(sums.shape[:-1])
 
 
 def in_fours(matrices: np.ndarray) -> np.ndarray:
@@ -98,14 +106,18 @@ def four_products(table: np.ndarray, tile: np.ndarray, d: int) -> tuple[Any, Any
 
 
 @step
-def multiply(tables: np.ndarray, tile: np.ndarray, out: np.ndarray) -> None:
-    """``out`` (a, TILE) is a tile times one matrix of `in_fours`."""
-    for block in range(len(tables)):
+def multiply(tables: np.ndarray, size: int, tile: np.ndarray, out: np.ndarray) -> None:
+    """``out`` is a tile times a matrix `in_fours` of ``size`` columns, with zeros after an odd number."""
+    for block in range((size + 1) // 4):
         first, second, third, fourth = four_products(tables[block], tile, len(tile))
         store(out, (4 * block, 0), first)
         store(out, (4 * block + 1, 0), second)
         store(out, (4 * block + 2, 0), third)
         store(out, (4 * block + 3, 0), fourth)
+    if 1 <= size % 4 <= 2:  # The compiler drops the two products that are not used.
+        first, second, _, _ = four_products(tables[size // 4], tile, len(tile))
+        store(out, (size // 4 * 4, 0), first)
+        store(out, (size // 4 * 4 + 1, 0), second)
 
 
 @step

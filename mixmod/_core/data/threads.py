@@ -1,6 +1,8 @@
 """Who gets the cores during a fit. A thread that waits for work spins, and takes a core to do so."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -33,16 +35,29 @@ def _openmp() -> list[Any]:
     return _libraries().select(user_api="openmp").lib_controllers
 
 
+@cache
+def _mkl_limit() -> Callable[[int], int]:
+    """Sets the calling thread's limit in PyTorch's own copy of MKL, and returns the last.
+
+    MKL follows OpenMP's limit only until it is given its own, as ``torch.set_num_threads`` does.
+    """
+    return getattr(
+        ctypes.PyDLL(sys.modules["torch._C"].__file__), "MKL_Set_Num_Threads_Local", lambda count: count
+    )
+
+
 @contextmanager
 def _serial() -> Iterator[None]:
     """Have PyTorch use no other thread for the calling thread's operations."""
     torch.get_num_threads()  # A thread's first call would otherwise undo the limit.
     before = [(library, library.num_threads) for library in _openmp()]
+    in_mkl = _mkl_limit()(1)
     try:
         for library, _ in before:
             library.set_num_threads(1)
         yield
     finally:
+        _mkl_limit()(in_mkl)
         for library, count in before:
             library.set_num_threads(count)
 
