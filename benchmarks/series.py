@@ -1,16 +1,16 @@
-"""Filling clouds and classifying land cover on two real time series, beside scikit-learn.
+"""Filling clouds, clustering and classifying time series: the defaults beside other models and scikit-learn.
 
-    python benchmarks/series.py [clouds] [land-cover] [crops] [--data FOLDER]
+    python benchmarks/series.py [gaps] [clusters] [classes] [--data FOLDER]
 
-On Slovenia the best mixmod model is chosen on validation cells or training tiles alone. The exit
-status is 1 if its test score does not beat the untuned baselines of the same run.
+The exit status is 1 if a default's mean score over the data sets is below that of a baseline from
+scikit-learn, or of interpolation.
 """
 
 import argparse
 import sys
-import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,28 +18,32 @@ import numpy as np
 import pandas as pd
 from rasterio.transform import rowcol
 from rasterio.warp import transform
-from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
+from scipy import ndimage
+from series_tile import DATES, crop_series
+from sklearn.cluster import KMeans
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.impute import KNNImputer
-from sklearn.metrics import balanced_accuracy_score
-from sklearn.model_selection import StratifiedGroupKFold
+from sklearn.metrics import adjusted_rand_score, balanced_accuracy_score
 
-from mixmod import Mixture
-from mixmod._core.errors import MixmodWarning
+from mixmod import MixmodWarning, Mixture, images
 from mixmod._core.times import as_numbers
 from mixmod.inference import EM
-from mixmod.io import Series, read_series
-from mixmod.models import FactorAnalyser, Factors, Gaussian, StudentT
-
-#: From the series, the known classes (from 0) and a mask of the training series to a class for every series.
-Classifier = Callable[[Series, np.ndarray, np.ndarray], np.ndarray]
+from mixmod.models import FactorAnalyser, Factors, StudentT
+from mixmod.series import Series, SeriesMixture, SeriesRaster, default_mixture, fill_gaps, read_series
 
 SLOVENIA_CLASSES = (2, 3, 4, 8)
+SEEDS = (0, 1)
 
 
-def mixture(component: Any, n_components: int, **settings: Any) -> Mixture:
-    """Every model gets the same short budget."""
-    return Mixture(component, n_components, inference=EM(1e-4, 10), n_init=1, random_state=0, **settings)
+def mixture(component: Any, n_components: int, seed: int = 0, **settings: Any) -> Mixture:
+    """The short budget that every model but the defaults gets."""
+    return Mixture(component, n_components, inference=EM(1e-4, 30), n_init=3, random_state=seed, **settings)
+
+
+def on_grid(values: np.ndarray, like: Series, grid: tuple[int, ...] | None = None) -> Series:
+    series = Series(values, like.times, bands=like.bands)
+    series.grid = grid or like.grid
+    return series
 
 
 def interpolated(series: Series) -> np.ndarray:
@@ -47,159 +51,8 @@ def interpolated(series: Series) -> np.ndarray:
     times, filled = as_numbers(series.times), series.values.copy()
     for curve in (curve for bands in filled for curve in bands.T):
         seen = ~np.isnan(curve)
-        curve[:] = np.interp(times, times[seen], curve[seen])
+        curve[:] = np.interp(times, times[seen], curve[seen]) if seen.any() else 0
     return filled.reshape(len(series), -1)
-
-
-def show(name: str, validation: float, test: float, started: float) -> None:
-    chosen_by = "" if np.isnan(validation) else f"{validation:.4f}"
-    print(f"{name:<52}{chosen_by:>11}{test:>9.4f}{time.process_time() - started:>8.1f}", flush=True)
-
-
-def heading(title: str) -> None:
-    print(f"\n{title:<52}{'validation':>11}{'test':>9}{'CPU s':>8}")
-
-
-def verdict(scores: dict[str, tuple[float, float]], baselines: list[float], sign: int) -> bool:
-    """Whether the model of the best validation score beats the baselines. ``sign`` is -1 for an error."""
-    best = max(scores, key=lambda name: sign * scores[name][0])
-    test, rival = scores[best][1], max(baselines, key=lambda score: sign * score)
-    wins = sign * test > sign * rival
-    print(f"chosen: {best}, {test:.4f}; {'beats' if wins else 'LOSES to'} the baselines' {rival:.4f}")
-    return wins
-
-
-def clouds(data: Path) -> bool:
-    """Hide 20% of the clear cells for the test, and 5% more from the fits, to choose among them."""
-    full = read_series(data / "series/slovenia_ndvi.npz", bands=["ndvi"])
-    draws = np.where(np.isnan(full.values), 1.0, np.random.default_rng(0).random(full.values.shape))
-    test, validation = draws < 0.2, (draws >= 0.2) & (draws < 0.25)
-    given, fitted = (
-        Series(np.where(hidden, np.nan, full.values), full.times) for hidden in (test, test | validation)
-    )
-
-    def rmse(filled: np.ndarray, cells: np.ndarray) -> float:
-        return float(np.sqrt(np.mean((filled.reshape(cells.shape) - full.values)[cells] ** 2)))
-
-    heading("Slovenia, RMSE on hidden cells")
-    baselines, scores = [], {}
-    for name, fill in {
-        "linear interpolation": interpolated,
-        "KNNImputer": lambda series: KNNImputer(keep_empty_features=True).fit_transform(
-            series.values[..., 0]
-        ),
-    }.items():
-        started = time.process_time()
-        baselines.append(rmse(fill(given), test))
-        show(name, np.nan, baselines[-1], started)
-    n_dates = int((~np.isnan(fitted.values)).any((0, 2)).sum())
-    for name, (component, n_components) in {
-        "Gaussian, independent bands (one full block), K=1": (Gaussian(fitted.blocks("bands")), 1),
-        "Gaussian, independent bands (one full block), K=4": (Gaussian(fitted.blocks("bands")), 4),
-        "Gaussian, independent dates, K=4": (Gaussian(fitted.blocks("dates")), 4),
-        "factor analysers, q=8, K=4": (FactorAnalyser(8), 4),
-        "process, K=1": (fitted.process(), 1),
-        "process, a spline for each date, K=1": (fitted.process(n_basis=n_dates), 1),
-    }.items():
-        started = time.process_time()
-        fit = mixture(component, n_components).fit(fitted.rows(component))
-        scores[name] = rmse(fitted.impute(fit).values, validation), rmse(given.impute(fit).values, test)
-        show(name, *scores[name], started)
-    return verdict(scores, baselines, -1)
-
-
-def by_labels(component: Any) -> Classifier:
-    """One cluster for each class, with equal weights since the score is balanced."""
-
-    def classify(series: Series, classes: np.ndarray, train: np.ndarray) -> np.ndarray:
-        rows = series.rows(component)
-        fit = mixture(component, classes.max() + 1, equal_weights=True)
-        return fit.fit(rows[train], labels=classes[train]).predict(rows)
-
-    return classify
-
-
-def by_mixtures(component: Any, n_components: int) -> Classifier:
-    """A mixture for each class, on the dates at which every class was seen."""
-
-    def classify(series: Series, classes: np.ndarray, train: np.ndarray) -> np.ndarray:
-        rows = series.rows(component)
-        rows = rows.loc[:, rows[train].notna().groupby(classes[train]).any().all()]
-        members = (rows[train & (classes == label)] for label in range(classes.max() + 1))
-        return np.argmax(
-            [mixture(component, n_components).fit(own).score_samples(rows) for own in members], 0
-        )
-
-    return classify
-
-
-def by_peer(peer: Any) -> Classifier:
-    def classify(series: Series, classes: np.ndarray, train: np.ndarray) -> np.ndarray:
-        rows = interpolated(series)
-        return peer.fit(rows[train], classes[train]).predict(rows)
-
-    return classify
-
-
-def quadratic(**settings: Any) -> Classifier:
-    """Interpolated dates are collinear, so QDA needs some regularisation."""
-    return by_peer(QuadraticDiscriminantAnalysis(tol=0, **settings))
-
-
-def cross_validated(classify: Classifier, series: Series, classes: np.ndarray, groups: np.ndarray) -> float:
-    predicted = np.empty_like(classes)
-    for _, held_out in StratifiedGroupKFold(3, shuffle=True, random_state=0).split(classes, classes, groups):
-        train = ~np.isin(np.arange(len(classes)), held_out)
-        predicted[held_out] = classify(series, classes, train)[held_out]
-    return balanced_accuracy_score(classes, predicted)
-
-
-def land_cover(data: Path) -> bool:
-    """Train on the dark squares of a chessboard of 10 × 10 tiles, and choose by folds of those tiles."""
-    path = data / "series/slovenia_ndvi.npz"
-    full, truth = read_series(path, bands=["ndvi"]), np.load(path)["truth"].ravel()
-    used = np.isin(truth, SLOVENIA_CLASSES)
-    down, across = (position.ravel()[used] // 10 for position in np.indices(full.grid))
-    series, classes = Series(full.values[used], full.times), np.searchsorted(SLOVENIA_CLASSES, truth[used])
-    train = (down + across) % 2 == 0
-    training, tiles = Series(series.values[train], series.times), (down * 100 + across)[train]
-
-    def score(name: str, classify: Classifier, validate: bool = True) -> tuple[float, float]:
-        started = time.process_time()
-        validation = cross_validated(classify, training, classes[train], tiles) if validate else np.nan
-        test = balanced_accuracy_score(classes[~train], classify(series, classes, train)[~train])
-        show(name, validation, test, started)
-        return validation, test
-
-    heading("Slovenia, balanced accuracy on other tiles")
-    candidates = {
-        "Gaussian, independent bands (one full block)": by_labels(Gaussian(series.blocks("bands"))),
-        "Gaussian, independent dates": by_labels(Gaussian(series.blocks("dates"))),
-        "process": by_labels(series.process()),
-        "Gaussian, shared covariance": by_labels(Gaussian("EEE")),
-        "t, shared covariance": by_labels(StudentT("EEE")),
-        "factor analysers, q=4": by_labels(FactorAnalyser(4)),
-        "t, 4 factors": by_labels(StudentT(Factors(4))),
-        "t, 8 factors": by_labels(StudentT(Factors(8))),
-        "t, 4 factors, 2 clusters in each class": by_mixtures(StudentT(Factors(4)), 2),
-    }
-    scores = {name: score(name, classify) for name, classify in candidates.items()}
-    baselines = [
-        score("interpolation + random forest", by_peer(RandomForestClassifier(random_state=0)), False)[1],
-        score("interpolation + QDA, reg_param=0.0001", quadratic(reg_param=1e-4), False)[1],
-    ]
-    equal = np.full(len(SLOVENIA_CLASSES), 1 / len(SLOVENIA_CLASSES))
-    # This solver needs more rows in a class than dates, which the folds lack, so it cannot be validated.
-    score("QDA, equal priors, reg_param=0.01", quadratic(priors=equal, reg_param=0.01), False)
-    tuned = max(
-        score(
-            f"QDA, equal priors, shrinkage={share:g}",
-            quadratic(priors=equal, solver="eigen", shrinkage=share),
-        )
-        for share in (0.01, 0.1, 0.3, 0.6, 0.9)
-    )
-    print(f"QDA with equal priors, and its shrinkage chosen on the same folds: {tuned[1]:.4f}")
-    return verdict(scores, baselines, 1)
 
 
 def place_years(folder: Path) -> tuple[Series, np.ndarray, np.ndarray]:
@@ -217,27 +70,183 @@ def place_years(folder: Path) -> tuple[Series, np.ndarray, np.ndarray]:
     return Series(values, season, bands=scene.bands, own_times=own), pd.factorize(samples["label"])[0], pixels
 
 
-def crops(data: Path) -> bool:
-    """Three folds that keep all years of a pixel together. Nothing is chosen, so nothing can be missed."""
-    series, classes, pixels = place_years(data / "series/mato_grosso")
-    common = Series(series.values, series.times, bands=series.bands)
-    heading("Mato Grosso, balanced accuracy on other places")
-    for name, (source, classify) in {
-        "process, own dates": (series, by_labels(series.process())),
-        "process, common dates": (common, by_labels(common.process())),
-        "Gaussian, independent bands": (common, by_labels(Gaussian(common.blocks("bands")))),
-        "Gaussian, independent dates": (common, by_labels(Gaussian(common.blocks("dates")))),
-        "t, independent bands": (common, by_labels(StudentT(common.blocks("bands")))),
-        "t, independent dates": (common, by_labels(StudentT(common.blocks("dates")))),
-        "interpolation + random forest": (common, by_peer(RandomForestClassifier(random_state=0))),
-    }.items():
-        started = time.process_time()
-        show(name, np.nan, cross_validated(classify, source, classes, pixels), started)
-    return True
+def report(title: str, scores: dict[str, dict[str, float]], baselines: list[str], sign: int = 1) -> bool:
+    """Print the scores, by model and data set, and whether the default's mean beats the baselines'."""
+    table = pd.DataFrame(scores).T
+    table["mean"] = table.mean(axis=1, skipna=False)
+    print(f"\n{title}\n{table.to_string(float_format='{:.3f}'.format, na_rep='')}", flush=True)
+    return all(sign * table["mean"]["default"] > sign * table["mean"][name] for name in baselines)
+
+
+# Filling
+
+
+def hidden_cells(series: Series, pattern: str) -> np.ndarray:
+    """(n, T) a fifth of the dates of each pixel; clouds over up to 60% of each date; or every fifth date."""
+    rng, (n, n_dates, _) = np.random.default_rng(0), series.values.shape
+    if pattern == "cells":
+        return rng.random((n, n_dates)) < 0.2
+    if pattern == "dates":
+        return np.broadcast_to(np.arange(n_dates) % 5 == 2, (n, n_dates))
+    sky = ndimage.gaussian_filter(rng.normal(size=(*series.grid, n_dates)), series.grid[0] / 10, axes=(0, 1))
+    return sky.reshape(n, n_dates).argsort(0).argsort(0) < n * rng.uniform(0, 0.6, n_dates)
+
+
+def filled(series: Series, component: Any = None, n_components: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    model = None
+    if component is not None:
+        model = mixture(component, n_components).set_params(n_init=1, inference=EM(1e-4, 12))
+        model = SeriesMixture(model).fit(series)
+    windows = list(fill_gaps(series, model))
+    return np.concatenate([each.values for each in windows]), np.concatenate([each.sd for each in windows])
+
+
+def gaps(data: Path) -> bool:
+    """Errors are in standard deviations of each band, except that Slovenia's are also printed as NDVI."""
+    sets = {
+        "Slovenia": read_series(data / "series/slovenia_ndvi.npz", bands=["ndvi"]),
+        "Mato Grosso": read_series(data / "series/mato_grosso"),
+        "climate": read_series(data / "products/bcsd_obs_1999.nc"),
+    }
+    fillers: dict[str, Callable[[Series], Any]] = {
+        "default": filled,
+        "factor analysers, q=8, K=4": lambda series: filled(series, FactorAnalyser(8), 4),
+        "process, K=1": lambda series: filled(series, series.process()),
+        "linear interpolation": lambda series: (interpolated(series), None),
+        "KNNImputer": lambda series: (KNNImputer().fit_transform(with_empty_dates(series)), None),
+    }
+    errors, covered = {name: {} for name in fillers}, {name: {} for name in fillers}
+    for place, full in sets.items():
+        units = np.nanstd(full.values, axis=(0, 1))
+        truth = full.values / units
+        for pattern in ("cells", "clouds", "dates"):
+            given = on_grid(np.where(hidden_cells(full, pattern)[..., None], np.nan, truth), full)
+            scored = (
+                np.isnan(given.values) & ~np.isnan(truth) & ~np.isnan(given.values).all((1, 2), keepdims=True)
+            )
+            for name, fill in fillers.items():
+                values, sd = fill(given)
+                error = np.abs(values.reshape(truth.shape) - truth)[scored]
+                errors[name][place, pattern] = np.sqrt(np.mean(error**2))
+                if sd is not None:
+                    covered[name][place, pattern] = np.mean(error < 1.96 * sd.reshape(truth.shape)[scored])
+        if len(units) == 1:
+            ndvi = (f"{name} {scores[place, 'cells'] * units[0]:.4f}" for name, scores in errors.items())
+            print(f"{place}, RMSE of hidden cells in NDVI: {'; '.join(ndvi)}", flush=True)
+    report("Share of hidden values within 1.96 sd", {name: own for name, own in covered.items() if own}, [])
+    return report("RMSE of hidden values", errors, ["linear interpolation", "KNNImputer"], -1)
+
+
+def with_empty_dates(series: Series) -> np.ndarray:
+    """(n, T × bands), interpolated on the dates that no neighbour has."""
+    rows = series.values.reshape(len(series), -1)
+    return np.where(np.isnan(rows).all(axis=0), interpolated(series), rows)
+
+
+# Clustering and classifying
+
+
+def labelled_sets(data: Path) -> dict[str, tuple[Series, np.ndarray, np.ndarray]]:
+    """Series, with the class of each from 1 (0 is unknown) and the patch of ground that it lies in."""
+    path, rng = data / "series/slovenia_ndvi.npz", np.random.default_rng(0)
+    slovenia, truth = read_series(path, bands=["ndvi"]), np.load(path)["truth"].ravel()
+    cover = np.where(np.isin(truth, SLOVENIA_CLASSES), np.searchsorted(SLOVENIA_CLASSES, truth) + 1, 0)
+    places, crops, pixels = place_years(data / "series/mato_grosso")
+    cloudy = np.where(rng.random(places.values.shape[:2])[..., None] < 0.4, np.nan, places.values)
+    fields, dates = crop_series(100, field=5)
+    cube = np.stack(list(dates))
+    generated = Series.from_cube(np.where(cube == 0, np.nan, cube), DATES)
+
+    def squares(series: Series) -> np.ndarray:
+        return np.ravel_multi_index(tuple(np.indices(series.grid) // 5), series.grid).ravel()
+
+    return {
+        "Slovenia": (slovenia, cover, squares(slovenia)),
+        "Mato Grosso": (on_grid(places.values, places, (len(places), 1)), crops + 1, pixels),
+        "40% cloud": (on_grid(cloudy, places, (len(places), 1)), crops + 1, pixels),
+        "generated": (generated, fields.ravel() + 1, squares(generated)),
+    }
+
+
+def families(series: Series) -> dict[str, Any]:
+    return {
+        "t, 2 factors": StudentT(Factors(2), df=4.0),
+        "t, independent dates": StudentT(
+            SeriesRaster(series.to_cube(), series.times).blocks("dates"), df=4.0
+        ),
+        "process": series.process(),
+    }
+
+
+def clusters(data: Path) -> bool:
+    scores: dict[str, dict[str, float]] = {}
+    for place, (series, classes, _) in labelled_sets(data).items():
+        count, known = classes.max(), classes > 0
+        cube = series.unstack(series.values.reshape(len(series), -1))
+
+        def labels(seed: int, series: Series = series, count: int = count, cube: np.ndarray = cube) -> Any:
+            default = partial(default_mixture, series, count, random_state=seed)
+            yield "default", default().fit_predict(series)
+            yield (
+                "the default for images",
+                images.default_mixture(cube, count, random_state=seed).fit_predict(cube),
+            )
+            for name, family in list(families(series).items())[1:]:
+                yield name, SeriesMixture(mixture(family, count, seed), max_pixels=3000).fit_predict(series)
+            yield (
+                "interpolation, k-means",
+                KMeans(count, n_init=3, random_state=seed).fit_predict(interpolated(series)),
+            )
+            if series.grid[1] > 1:
+                yield "default, smoothed", default(smooth=True).fit_predict(series)
+                yield "t, 2 factors, smoothed", default().set_params(smooth=True).fit_predict(series)
+
+        for seed in SEEDS:
+            for name, found in labels(seed):
+                own = scores.setdefault(name, {})
+                own[place] = own.get(place, 0) + adjusted_rand_score(
+                    classes[known], found.ravel()[known]
+                ) / len(SEEDS)
+    return report("Adjusted Rand index, with as many clusters as classes", scores, ["interpolation, k-means"])
+
+
+def draw_marks(classes: np.ndarray, patches: np.ndarray, seed: int) -> np.ndarray:
+    """Whole patches, until a tenth of each class is marked."""
+    rng, marks = np.random.default_rng(seed), np.zeros_like(classes)
+    for label in range(1, classes.max() + 1):
+        own, sizes = np.unique(patches[classes == label], return_counts=True)
+        order = rng.permutation(len(own))
+        chosen = own[order[: 1 + np.searchsorted(sizes[order].cumsum(), sizes.sum() / 10)]]
+        marks[(classes == label) & np.isin(patches, chosen)] = label
+    return marks
+
+
+def classes(data: Path) -> bool:
+    scores: dict[str, dict[str, float]] = {}
+    for place, (series, truth, patches) in labelled_sets(data).items():
+        rows = interpolated(series)
+        for seed in SEEDS:
+            marks = draw_marks(truth, patches, seed)
+            scored, layer = (truth > 0) & ~np.isin(patches, patches[marks > 0]), series.unstack(marks)
+            models = {"default": default_mixture(series, marks=layer, random_state=seed)}
+            for name, family in families(series).items():
+                models[name] = SeriesMixture(
+                    mixture(family, truth.max(), seed, equal_weights=True), max_pixels=0
+                )
+            found = {
+                name: model.fit_predict(series, marks=layer).ravel() + 1 for name, model in models.items()
+            }
+            forest = RandomForestClassifier(random_state=seed).fit(rows[marks > 0], marks[marks > 0])
+            for name, labels in (found | {"interpolation, random forest": forest.predict(rows)}).items():
+                own = scores.setdefault(name, {})
+                own[place] = own.get(place, 0) + balanced_accuracy_score(truth[scored], labels[scored]) / len(
+                    SEEDS
+                )
+    return report("Balanced accuracy away from the marks", scores, ["interpolation, random forest"])
 
 
 def main() -> int:
-    tasks = {"clouds": clouds, "land-cover": land_cover, "crops": crops}
+    tasks = {"gaps": gaps, "clusters": clusters, "classes": classes}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -60,7 +60,10 @@ def assemble(
     stack = Stack(name, times, tuple(chosen), list(visits.values()), days_of_year=True)
     _check_complete(stack)
     _check_alike(stack)
-    notes = [note for layer in stack.visits[0].values.values() for note in layer.source.notes]
+    sources = dict.fromkeys(layer.source for layer in stack.visits[0].values.values())
+    notes = list(dict.fromkeys(note for source in sources for note in source.notes))
+    if notes and not sources.keys() >= set(stack.sources()):
+        notes[0] = f"Of the first date: {notes[0][0].lower()}{notes[0][1:]}"
     notes += [f"Its cloud mask is {mask!r}." for mask in (cloud, *coded) if mask is not None]
     return replace(stack, notes=tuple(dict.fromkeys(notes)))
 

@@ -44,6 +44,11 @@ def blocks_of(
     return BlockDiagonal((bands if independent == "bands" else dates).tolist(), covariance)
 
 
+def sees_bands(model: Any) -> bool:
+    """Whether a model's mixture was given the columns as they are, and not components of them."""
+    return not any(getattr(model, name, None) for name in ("normalise", "n_principal", "context"))
+
+
 def fitted_names(estimator: Any) -> list[str]:
     if not hasattr(estimator, "feature_names_in_"):
         raise ValueError("the model has no names of dates and bands to match; fit it to Series.rows() first")

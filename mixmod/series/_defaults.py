@@ -3,12 +3,22 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from mixmod import images
 from mixmod._core.contract.component import Component
 from mixmod._core.engine.algorithm import Algorithm
+from mixmod.images import Views
+from mixmod.inference import EM, Splitting
 from mixmod.models import Factors, StudentT
 from mixmod.series._mixture import SeriesMixture, all_series, processes_among
 from mixmod.series._series import Series
+
+_N_FACTORS = 2
+_COLUMNS_FOR_FACTORS = 8  # Fewer need no factors, and might lose so many to cloud that none could be fitted.
+_DEGREES_OF_FREEDOM = 4.0
+#: The library's own tolerance spends most of such a fit on variances that no longer move the labels.
+_TOLERANCE = 1e-5
 
 
 def default_mixture(
@@ -30,10 +40,21 @@ def default_mixture(
     Example:
         >>> model = default_mixture(series, 6, smooth=True).fit(series)
     """
-    settings = {"inference": inference, "smooth": smooth, "smoother": smoother, "random_state": random_state}
+    given = all_series(series)
+    settings = {"masks": masks, "marks": marks, "inference": inference, "random_state": random_state}
     model = images.default_mixture(
-        all_series(series), n_components, masks=masks, marks=marks, component=component, **settings
+        given, n_components, component=component, smooth=smooth, smoother=smoother, **settings
     )
+    mixture = getattr(model.estimator, "estimator", model.estimator)
+    if component is None and not (
+        isinstance(model.estimator, Views)
+        or model.context
+        or model.max_pixels == 0
+        or isinstance(mixture.inference, Splitting)
+    ):
+        mixture.component, model.n_principal = _factors(given[0].shape[2]), None
+    if mixture.inference is None and not isinstance(model.estimator, Views) and model.n_principal is None:
+        mixture.inference = EM(_TOLERANCE)
     return SeriesMixture(**model.get_params(deep=False))
 
 
@@ -46,4 +67,13 @@ def table_components(
         return list(components)
     if series.is_ragged:
         return [series.process()]
-    return [StudentT(Factors(2), df=4.0)]
+    if splits_or_pools:  # A subset may have too few columns for factors, and splitting tests the tails.
+        return [StudentT(series.blocks("dates"))]
+    return [_factors(int((~np.isnan(series.values)).any(axis=0).sum()))]
+
+
+def _factors(n_columns: int) -> Component:
+    """Heavy tails absorb missed clouds, and the factors let a season be early or late, and high or low."""
+    return StudentT(
+        Factors(_N_FACTORS) if n_columns >= _COLUMNS_FOR_FACTORS else "VVV", df=_DEGREES_OF_FREEDOM
+    )

@@ -19,7 +19,7 @@ from mixmod.io.rasters._cubes import is_cube, open_layers
 from mixmod.io.rasters._open import files_in, open_raster, open_source, outside_products
 from mixmod.io.rasters._quality import quality_called
 from mixmod.io.rasters._raster import Raster, raster_of, source_of
-from mixmod.series._shapes import CLOUD_NAMES
+from mixmod.series._shapes import CLOUD_NAMES, DAY_NAMES
 from mixmod.series._stack import Layer
 
 _SEPARATORS = "_.- "
@@ -86,7 +86,7 @@ class Reader:
                 undated.append(path.name)
         entries += self._in_stacks(stacks) + self._in_dates(by_date)
         if undated and (folder is None or not entries):
-            where = f"{listing(undated)} ha{'ve' if undated[1:] else 's'} no date"
+            where = f"{listing(undated)} ha{'ve' if undated[1:] else 's'} no dates"
             raise ValueError(
                 f"{where}; put one such as 2024-03-31 in the name of each file or band, or list the dates in "
                 "a text file called 'dates' in their folder"
@@ -105,8 +105,11 @@ class Reader:
 
     def _in_cube(self, path: Path) -> Iterator[Entry]:
         layers, day = open_layers(path, self.variable, keep_clouds=self.keep_clouds), date_in(path.name)
-        if self.variable is not None and self.cloud is not None and self.cloud not in layers:
-            layers |= open_layers(path, self.cloud)
+        if self.variable is not None:  # One variable still has the cube's clouds and days.
+            roles = {self.cloud.lower()} if self.cloud else set(CLOUD_NAMES)
+            layers |= {
+                name: own for name, own in open_layers(path).items() if name.lower() in {*roles, *DAY_NAMES}
+            }
         for name, raster in ((name, raster_of(source)) for name, source in layers.items()):
             if raster.band_dates is not None:
                 yield from of_one_band(raster, raster.band_dates, name, raster.bands)
@@ -211,7 +214,9 @@ def _without_date(name: str, time: Any) -> str:
         return name
     day = pd.Timestamp(time)
     spellings = f"{day:%Y}[-_.]?{day:%m}[-_.]?{day:%d}|{day:%Y%j}"
-    return re.sub(rf"[_. -]?(?:{spellings})(?:[T ]?\d\d:?\d\d:?\d\d)?", "", name).strip(_SEPARATORS)
+    return re.sub(rf"[_. -]?(?:{spellings})(?:[T ]?\d\d:?\d\d:?\d\d(?:\.\d+)?)?(?: #\d+)?", "", name).strip(
+        _SEPARATORS
+    )
 
 
 def _distinct(names: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ from mixmod.io._inputs import is_table
 from mixmod.io._paths import PathLike, existing
 from mixmod.io.tables._table import read_table
 from mixmod.series._archives import ARCHIVES, read_archive
-from mixmod.series._opening import archive_raster, holds_series, open_series
+from mixmod.series._opening import archive_raster, open_series
 from mixmod.series._series import Series
 
 
@@ -46,6 +46,3 @@ def read_series(
     series = Series.from_cube(**arrays)
     series.raster, series.files = archive_raster(file, arrays) if len(series.grid) == 2 else None, (file,)
     return series
-
-
-holds_cube_series = holds_series

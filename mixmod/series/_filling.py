@@ -21,9 +21,9 @@ from mixmod.inference import EM
 from mixmod.io._paths import PathLike
 from mixmod.io.rasters._writer import bands_writer
 from mixmod.models import FactorAnalyser, Factors, GaussianProcess, StudentT
-from mixmod.series._columns import column_names
+from mixmod.series._columns import column_names, sees_bands
 from mixmod.series._conditioning import can_condition, conditional_moments
-from mixmod.series._mixture import SeriesMixture, as_series_raster, matched
+from mixmod.series._mixture import as_series_raster, matched
 from mixmod.series._raster import SeriesRaster, with_columns
 from mixmod.series._series import Series
 
@@ -132,10 +132,7 @@ def _is_usable(model: Any) -> bool:
     """Whether a model was given that can fill gaps. If it cannot, a warning says so."""
     if model is None:
         return False
-    is_raw = not isinstance(model, SeriesMixture) or not (
-        model.normalise or model.n_principal or model.context
-    )
-    if is_raw and can_condition(model):
+    if sees_bands(model) and can_condition(model):
         return True
     warn(
         "only one mixture of Gaussian, t or process clusters on the bands themselves can fill gaps; "

@@ -11,7 +11,7 @@ from mixmod._core.contract.component import Component
 from mixmod._core.errors import Advice, listing, warn
 from mixmod._core.times import as_numbers
 from mixmod.estimators._base import check_fitted, innermost
-from mixmod.images import ImageMixture, Maps
+from mixmod.images import Accuracy, ImageMixture, Maps
 from mixmod.io.rasters._raster import Raster, source_of
 from mixmod.models import GaussianProcess
 from mixmod.series._columns import (
@@ -81,6 +81,12 @@ class SeriesMixture(ImageMixture):
         """As `ImageMixture.maps`."""
         return super().maps(as_series_raster(image) if isinstance(image, Series) else image, **arguments)
 
+    def accuracy(self, image: Any, truth: Any, **arguments: Any) -> Accuracy:
+        """As `ImageMixture.accuracy`."""
+        return super().accuracy(
+            as_series_raster(image) if isinstance(image, Series) else image, truth, **arguments
+        )
+
     def pixels(self, image: Any, positions: Any) -> np.ndarray:
         """As `ImageMixture.pixels`, with NaN at the fitted dates that the series lacks."""
         if isinstance(image, SeriesRaster | Series):
@@ -95,8 +101,8 @@ class SeriesMixture(ImageMixture):
 
     def _narrowed(self, raster: Raster, varies: np.ndarray) -> tuple[np.ndarray, Any]:
         """A process takes every date, however cloudy. Other families lose the columns that tell nothing."""
-        names, is_process = range(source_of(raster).shape[2]), processes_among(components_of(self.estimator))
-        kept = np.ones_like(varies) if is_process else varies
+        names = [band.name for band in source_of(raster).bands]
+        kept = np.ones_like(varies) if processes_among(components_of(self.estimator)) else varies
         if not kept.all():
             lost = np.array(raster.band_names)[~kept]
             warn(
@@ -202,7 +208,7 @@ def matched(model: Any, series: SeriesRaster | Series) -> tuple[ImageMixture, Ra
     else:
         names = list(model.band_names_) if is_own else fitted_names(innermost(estimator))
         # The fit has already told of the columns that it left out.
-        seen = set(column_names(model.times_, model.quantities_) if is_own else ())
+        seen = set(column_names(model.times_, model.quantities_) if hasattr(model, "times_") else ())
         check_columns(names, series.band_names, [name for name in series.band_names if name not in seen])
         if series.has_own_times:
             warn_of_common_times()

@@ -17,6 +17,7 @@ from mixmod.series._columns import (
     check_columns,
     column_names,
     fitted_names,
+    sees_bands,
     time_names,
     warn_of_common_times,
     warn_of_empty,
@@ -144,10 +145,6 @@ class Series:
         series.is_ragged = found.own_times is not None
         return series
 
-    @property
-    def _ragged(self) -> bool:
-        return self.is_ragged
-
     def __len__(self) -> int:
         return len(self.values)
 
@@ -202,6 +199,10 @@ class Series:
         from mixmod.models import GaussianProcess
         from mixmod.series._curves import moved, warn_beyond
 
+        if not sees_bands(mixture):
+            raise ValueError(
+                "this model transforms the bands of a series of images first; use its maps method"
+            )
         mixture = innermost(mixture)
         component = getattr(mixture, "component_", None)
         if isinstance(component, GaussianProcess):

@@ -33,7 +33,9 @@ _FARTHEST = 100.0  # Length scales, as in `Kernel`.
 #: Added to the basis, whose long runs of zeros would let states decay into slow denormal numbers.
 _SPECK = 1e-100
 
-_inlined = compiled(forceinline=True)
+# Only compiled code calls these, so they need no wrappers for Python, which take longest to compile.
+_inner = compiled(cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inlined = compiled(cache=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
 @_inlined
@@ -176,7 +178,7 @@ def _with_cell(moments: Any, gain: Any, c: Any, square: Any, pull: Any, p: int) 
     return (first, moments[1], moments[2], moments[3]), lean
 
 
-@compiled()
+@_inner
 def _gather(
     values: np.ndarray, columns: np.ndarray, when: np.ndarray, times: np.ndarray, rows: np.ndarray, tile: Any
 ) -> int:
@@ -195,7 +197,7 @@ def _gather(
     return most
 
 
-@compiled()
+@_inner
 def _aligned(count: int) -> np.ndarray:
     """Zeros for this many packs, none of which straddles two cache lines."""
     room = np.zeros(count * WIDTH + 8)
@@ -203,7 +205,7 @@ def _aligned(count: int) -> np.ndarray:
     return room[first : first + count * WIDTH]
 
 
-@compiled()
+@_inner
 def _tile(length: int) -> Any:
     """For each step and lane: the cell or NaN, the time since the last one, and its place in time order."""
     return np.empty((length, WIDTH)), np.empty((length, WIDTH)), np.empty((length, WIDTH), np.int64)
@@ -258,7 +260,7 @@ def log_densities(
                 found[k, row] = totals[0, lane]
 
 
-@compiled()
+@_inner
 def _factorise(
     states: tuple[int, ...], tile: Any, length: int, shapes: np.ndarray, sizes: np.ndarray, steps: np.ndarray
 ) -> Any:
@@ -296,7 +298,7 @@ def _factorise(
     return squares - 2.0 * values, slope[0] * squares - 2.0 * slopes, squares - 2.0 * edges, squares
 
 
-@compiled()
+@_inner
 def _solve(
     states: tuple[int, ...],
     length: int,
@@ -340,7 +342,7 @@ def _solve(
         add_to(sides, (2, step, 0), _dot(value, far, p))
 
 
-@compiled()
+@_inner
 def _add_products(sides: np.ndarray, solved: np.ndarray, column: int, length: int, forms: np.ndarray) -> None:
     """Add the products of a column's four ``sides`` with itself and the earlier columns, three at a time."""
     zero = spread(0.0, LANES)
