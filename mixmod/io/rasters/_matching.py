@@ -41,7 +41,7 @@ def with_same_bands(rasters: Sequence[Raster]) -> list[Raster]:
     return list(rasters)
 
 
-def _nanometres(units: str | None, wavelengths: np.ndarray) -> float:
+def nanometres_in(units: str | None, wavelengths: np.ndarray) -> float:
     """How many nanometres one unit is. Where the units are not stated, light's wavelengths give them away."""
     word = (units or "").strip().lower()
     if re.match(r"nm|nano", word):
@@ -56,7 +56,7 @@ def check_wavelengths(raster: Raster, expected: np.ndarray | None, units: str | 
         return
     if len(actual) != len(expected):
         raise ValueError(f"{owner} has {len(expected)} bands but {raster.name} has {len(actual)}")
-    converted = actual * _nanometres(raster.wavelength_units, actual) / _nanometres(units, expected)
+    converted = actual * nanometres_in(raster.wavelength_units, actual) / nanometres_in(units, expected)
     # Calibration drifts between flights by a small part of the band spacing.
     spacing = np.median(np.abs(np.diff(expected))) if len(expected) > 1 else np.inf
     wrong = np.flatnonzero(np.abs(converted - expected) > np.minimum(spacing / 2, 0.02 * np.abs(expected)))
