@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 
-from mixmod._cli._blame import is_mistake
+from mixmod._cli._blame import cause_of, is_mistake
 from mixmod._cli._flags import Mark, parse
 from mixmod._cli._terminal import Terminal
 
@@ -31,19 +31,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if not is_mistake(error):
                 terminal.crash(error)
                 return BUG
-            terminal.fail("error", _cause(error))
+            terminal.fail("error", cause_of(error))
             return MISTAKE
     return 0
-
-
-def _cause(error: BaseException) -> str:
-    if hasattr(error, "format_message"):
-        command = getattr(getattr(error, "ctx", None), "command_path", "mixmod")
-        return f"{error.format_message()} (see {command} --help)"
-    if isinstance(error, MemoryError):
-        return (
-            f"out of memory; use fewer clusters or columns, or a .npy file, which is read in blocks. {error}"
-        )
-    if isinstance(error, OSError) and error.strerror and error.filename:
-        return f"{error.filename}: {error.strerror}"
-    return str(error) or type(error).__name__

@@ -26,6 +26,20 @@ def is_mistake(error: BaseException) -> bool:
     return is_own and linecache.getline(file, line).lstrip().startswith("raise ")
 
 
+def cause_of(error: BaseException) -> str:
+    """What to tell the user of a mistake."""
+    if hasattr(error, "format_message"):
+        command = getattr(getattr(error, "ctx", None), "command_path", "mixmod")
+        return f"{error.format_message()} (see {command} --help)"
+    if isinstance(error, MemoryError):
+        return (
+            f"out of memory; use fewer clusters or columns, or a .npy file, which is read in blocks. {error}"
+        )
+    if isinstance(error, OSError) and error.strerror and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error) or type(error).__name__
+
+
 def _origin(error: BaseException) -> tuple[str, int]:
     """The file and line at which it was first raised."""
     # A pool of processes raises a copy, whose cause holds the worker's traceback as text.
