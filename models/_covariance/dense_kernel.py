@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
+from mixmod.models._covariance.expansion import cancels, worth_expanding
 from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.patterns import Gaps, gaps_of, invert, per_row
 from mixmod.models._covariance.structure import Distances
@@ -17,8 +18,8 @@ _LOG_2PI = math.log(2 * math.pi)
 class DenseKernel:
     """K clusters with means (K, d) and covariances (K, d, d), factorised once for a pass."""
 
-    def __init__(self, means: Tensor, covariances: Tensor, centre: Tensor | None = None) -> None:
-        self.means, d = means, means.shape[1]
+    def __init__(self, means: Tensor, covariances: Tensor) -> None:
+        self.means, self.covariances, d = means, covariances, means.shape[1]
         roots = torch.linalg.cholesky(covariances)
         identity = torch.eye(d, dtype=roots.dtype, device=roots.device)
         #: (K, d, d) upper triangular: a deviation times this has the identity as its covariance.
@@ -30,9 +31,32 @@ class DenseKernel:
         return self.whitening @ self.whitening.mT
 
     def __call__(self, batch: Batch) -> Distances:
+        if (squared := self._expanded(batch)) is not None:
+            return Distances(
+                squared,
+                self.log_volume,
+                lambda *arguments: _Block(self, batch).moments(*arguments),
+                lambda: _Block(self, batch).filled(),
+            )
         block = _Block(self, batch)
         squared = (self.whitening.mT @ block.deviations).square().sum(1)
         return Distances(squared, block.log_volume, block.moments, block.filled)
+
+    def _expanded(self, batch: Batch) -> Tensor | None:
+        """The squared distances as yᵀPy - 2mᵀPy + mᵀPm, if that serves a gradient; see `expansion`."""
+        n_components, d = self.means.shape
+        if batch.missing is not None or d > 3 * n_components:
+            return None
+        if not worth_expanding(self.means, len(batch), self.whitening):
+            return None
+        centre = self.means.detach().mean(0)
+        offsets, rows = (self.means - centre)[:, None], (batch.values - centre).T.contiguous()
+        extent = offsets.abs() + self.covariances.diagonal(dim1=1, dim2=2).sqrt()[:, None]
+        if cancels((extent @ self.whitening.abs()).square().sum(2)):
+            return None
+        pulls = offsets @ self.precisions
+        squares = self.precisions.flatten(1) @ (rows[:, None] * rows).flatten(0, 1)
+        return squares - 2 * pulls[:, 0] @ rows + (pulls * offsets).sum(2)
 
 
 class _Block:
