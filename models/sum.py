@@ -183,9 +183,7 @@ class Sum(Component):
                 pairs = zip(shares, scores, strict=True)
                 return {share.part.label: own.statistics(weights[:, share.clusters]) for share, own in pairs}
 
-            return Scores(
-                torch.cat([own.log_density.to(batch.dtype) for own in scores], 1)[:, order], statistics
-            )
+            return Scores(torch.cat([own.log_density.double() for own in scores], 1)[:, order], statistics)
 
         return score
 
