@@ -1,9 +1,9 @@
 """Regression mixtures against flexmix (Debian's r-cran-flexmix), from the same data and partition.
 
-    python benchmarks/regression.py [iteration] [fit] [rows]
+    python benchmarks/regression.py [iteration] [rows]
 
-An iteration's time is the difference between a long and a short run, so that set-up cancels. flexmix
-solves each M-step in full and mixmod takes one Newton step, so ``fit`` also times both to the maximum.
+flexmix's iteration is the difference between a long and a short run, so that set-up cancels. It solves
+each M-step in full, where mixmod takes one Newton step.
 """
 
 import subprocess
@@ -27,8 +27,8 @@ suppressMessages(library(flexmix))
 arguments <- commandArgs(TRUE)
 cells <- matrix(readBin(arguments[1], "double", file.size(arguments[1]) / 8), ncol = 10, byrow = TRUE)
 rows <- setNames(as.data.frame(cells[, 1:9]), c(paste0("x", 0:7), "y"))
-for (most in as.integer(arguments[-(1:3)])) {
-  control <- list(iter.max = most, tolerance = as.numeric(arguments[3]), minprior = 0)
+for (most in as.integer(arguments[-(1:2)])) {
+  control <- list(iter.max = most, tolerance = 0, minprior = 0)
   seconds <- system.time(fit <- flexmix(
     y ~ ., rows, cluster = cells[, 10] + 1, model = FLXMRglm(family = arguments[2]), control = control
   ))[["elapsed"]]
@@ -48,13 +48,13 @@ def simulate(n_rows: int, family: str) -> tuple[pd.DataFrame, np.ndarray]:
     return pd.DataFrame(x, columns=COVARIATES).assign(y=y.astype(float)), start
 
 
-def flexmix(frame: pd.DataFrame, start: np.ndarray, family: str, tolerance: float, *most: int) -> np.ndarray:
+def flexmix(frame: pd.DataFrame, start: np.ndarray, family: str, *most: int) -> np.ndarray:
     """For each limit on the iterations: the seconds, the iterations and the log-likelihood."""
     with tempfile.TemporaryDirectory() as folder:
         program, cells = Path(folder) / "fit.R", Path(folder) / "cells"
         program.write_text(R_PROGRAM)
         np.column_stack([frame, start]).tofile(cells)
-        command = ["Rscript", *map(str, (program, cells, family, tolerance, *most))]
+        command = ["Rscript", *map(str, (program, cells, family, *most))]
         return np.loadtxt(subprocess.check_output(command, text=True).splitlines(), ndmin=2)
 
 
@@ -70,26 +70,18 @@ def iteration(frame: pd.DataFrame, start: np.ndarray, family: str) -> float:
     return float(np.median(seconds))
 
 
-def report(work: str, own: float, peer: float, remark: str = "") -> None:
-    print(f"| {work} | {own:.3g} s | {peer:.3g} s | {peer / own:.1f} | {remark} |", flush=True)
+def report(work: str, own: float, peer: float) -> None:
+    print(f"| {work} | {own:.3g} s | {peer:.3g} s | {peer / own:.1f} |", flush=True)
 
 
 def main(parts: list[str]) -> None:
-    print("| work | mixmod | flexmix | times as fast | |\n|---|---|---|---|---|")
+    print("| work | mixmod | flexmix | times as fast |\n|---|---|---|---|")
     sizes = [("poisson", 200_000, 6), ("gaussian", 200_000, 6), ("poisson", 500, 41)]
     for family, n_rows, most in sizes if "iteration" in parts else ():
         frame, start = simulate(n_rows, family)
-        _, short, long = flexmix(frame, start, family, 0, 1, 1, most)  # The first run loads R's code.
+        _, short, long = flexmix(frame, start, family, 1, 1, most)  # The first run loads R's code.
         peer = (long[0] - short[0]) / (long[1] - short[1])
         report(f"iteration, {family}, {n_rows:,} rows", iteration(frame, start, family), peer)
-    for n_rows in (200_000, 500) if "fit" in parts else ():
-        frame, start = simulate(n_rows, "poisson")
-        peer, _, reached = flexmix(frame, start, "poisson", 1e-6, 1, 200)[1]
-        for name, init in (("the partition", start), ("its own starts", "auto")):
-            began = time.perf_counter()
-            fit = Mixture(Regression("y", COVARIATES, "poisson"), K, init=init, random_state=0).fit(frame)
-            remark = f"log-likelihood {fit.log_likelihood_ - reached:+.2f}"
-            report(f"fit, poisson, {n_rows:,} rows, from {name}", time.perf_counter() - began, peer, remark)
     if "rows" in parts:
         seconds = {n: iteration(*simulate(n, "poisson"), "poisson") for n in (20_000, 200_000, 2_000_000)}
         for n_rows in (20_000, 200_000):
@@ -100,4 +92,4 @@ def main(parts: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["iteration", "fit", "rows"])
+    main(sys.argv[1:] or ["iteration", "rows"])

@@ -78,8 +78,8 @@ class FromModel(Component):
     def _restore(self, state: dict[str, Any]) -> None:
         saved, own = state["fingerprint"], fingerprint(self.function) or {}
         for name in {*saved, *own} if saved else ():
-            pair = [np.ravel(each.get(name, [])) for each in (saved, own)]
-            if len(pair[0]) != len(pair[1]) or not np.allclose(*pair, 1e-6, 1e-6, equal_nan=True):
+            before, now = (np.ravel(each.get(name, [])) for each in (saved, own))
+            if len(before) != len(now) or not np.allclose(before, now, 1e-6, 1e-6, equal_nan=True):
                 raise MissingFunction(
                     f"was fitted with another function than this {name_of(self.function)!r}: they differ at "
                     f"the site {name!r}; give the original to mixmod.load as functions="
@@ -212,7 +212,7 @@ class FromModel(Component):
     def _climbed(
         self, cells: Tensor, weights: Tensor, start: Parameters, steps: int, shared: Sequence[str]
     ) -> Parameters:
-        density, overflows = self._density, []
+        density, overflows = self._density, list[bool]()
 
         def heights(parameters: Parameters) -> Tensor:
             if not any(overflows):

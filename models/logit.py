@@ -24,7 +24,7 @@ class Logit(Mixing):
     """Weights from a multinomial logit: πₖ(w) ∝ exp(γₖ₀ + γₖ·w), for any component.
 
     The columns are conditioned on, not modelled. A text or category column becomes an indicator for
-    each level but the first in sorted order. With ``groups=``, they must be constant within a group.
+    each level but the first. With ``groups=``, they must be constant within a group.
 
     The mixture's ``parameters_`` gain ``mixing.coefficients`` (K, 1 + p), with the intercept first.
     Row k gives the log odds of cluster k against cluster 0, so row 0 is zero. ``weights_`` is the

@@ -30,7 +30,7 @@ class Regression(Component):
     """One response that depends on covariates, differently in each cluster: link(mean) = βₖ₀ + βₖ·x.
 
     Covariates are conditioned on, not modelled, and columns that are not named go unused. A text or
-    category covariate becomes an indicator for each level but the first in sorted order. A row whose
+    category covariate becomes an indicator for each level but the first. A row whose
     response is missing tells nothing, and keeps its prior probabilities.
 
     The parameters are ``coefficients`` (K, 1 + p), with the intercept first, in the covariates' units;

@@ -37,7 +37,9 @@ def is_offered(value: Any) -> bool:
 def supplying(functions: Functions) -> Iterator[None]:
     """Within this, `find` prefers these functions."""
     if not isinstance(functions, Mapping):
-        listed = functions if isinstance(functions, list | tuple) else [functions] * (functions is not None)
+        listed: Any = (
+            functions if isinstance(functions, list | tuple) else [functions] * (functions is not None)
+        )
         functions = {name_of(function): function for function in listed}
     if wrong := [function for function in functions.values() if not callable(function)]:
         raise TypeError(f"functions must hold the functions themselves, not {wrong[0]!r}")

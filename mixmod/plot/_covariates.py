@@ -102,7 +102,7 @@ def regressions(
     for height, colour in zip(heights, palette, strict=True):
         rimmed(ax, path.places, height, colour, **_style(path))
     # Far from its own rows, a cluster's curve could dwarf the points.
-    ax.set_ylim(np.clip(ax.get_ylim(), low - (high - low) / 4, high + (high - low) / 4))
+    ax.set_ylim(*np.clip(ax.get_ylim(), low - (high - low) / 4, high + (high - low) / 4))
     label_axes(ax, [path.name, response if trials is None else f"{response} / {trials}"])
     _finish(ax, path, len(model), cluster_names)
     note(ax, sample.remark, incomplete, ungrouped, held)
@@ -166,7 +166,7 @@ def _trials(fit: Fit, response: Any) -> Any:
     given, found = fit.component.columns.covariates, []
 
     def visit(part: Component, *_: Any) -> Component:
-        part = inspect.unwrap(part)  # type: ignore[arg-type]  # Priors and fixed values wrap a family.
+        part = inspect.unwrap(part)  # Priors and fixed values wrap a family.
         if (
             isinstance(part, Regression)
             and part.response == response

@@ -1,6 +1,6 @@
 """A Pyro function as the density of K clusters, over given columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -126,7 +126,7 @@ class Density:
                     with suppress(NotImplementedError):
                         found |= dict(zip(site.positions, self._moments(site, observed), strict=True))
         if unknown := [j for j in range(len(self.columns)) if j not in found]:
-            rng, totals = np.random.default_rng(0), dict.fromkeys(unknown, 0)
+            rng, totals = np.random.default_rng(0), dict.fromkeys(unknown, cells.new_zeros(()))
             for _ in range(_DRAWS_FOR_MEANS):
                 draws = self.drawn(values, cells, rng)
                 for j, total in totals.items():
@@ -152,7 +152,7 @@ class Density:
             for name in names if is_categorical(observed := outline.trace.observed[site]) else ():
                 levels, size = (
                     self.columns.levels[self._places[name]] or (),
-                    observed.distribution.param_shape[-1],
+                    _expanded(observed).param_shape[-1],
                 )
                 if len(levels) > size:
                     raise ValueError(
@@ -297,7 +297,7 @@ def _differ(first: Tensor, second: Tensor) -> bool:
     return first.shape != second.shape or not torch.allclose(first, second, 1e-9, 1e-9, equal_nan=True)
 
 
-def _changed_priors(first: Trace, second: Trace, values: Mapping[str, Tensor]) -> Sequence[str]:
+def _changed_priors(first: Trace, second: Trace, values: Mapping[str, Tensor]) -> list[str]:
     pairs = {name: (site.prior, second.unknown[name].prior) for name, site in first.unknown.items()}
     return [
         name

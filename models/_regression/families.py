@@ -323,7 +323,7 @@ class BinomialCounts(Family):
         return chances.logit(), trials * chances * (1 - chances)
 
     def mean(self, predictor: Tensor, trials: Tensor | None) -> Tensor:
-        return predictor.sigmoid() * trials
+        return predictor.sigmoid() * (1 if trials is None else trials)
 
     def draw(
         self,
@@ -357,7 +357,8 @@ class NegativeBinomialCounts(Family):
     def log_density(self, parameters: Parameters, predictor: Tensor, response: Response) -> Tensor:
         size, values = parameters["size"][:, None], response.values
         odds = predictor - size.log()
-        return self._rise(torch.lgamma, size, response) + values * odds + (values + size) * logsigmoid(-odds)
+        chances = values * logsigmoid(odds) + size * logsigmoid(-odds)
+        return self._rise(torch.lgamma, size, response) + chances
 
     def slopes(
         self, parameters: Parameters, predictor: Tensor, response: Response, weights: Tensor

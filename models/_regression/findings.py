@@ -34,7 +34,7 @@ def narrow_lines(spread: Tensor, floor: float, counts: Tensor, n_terms: int, res
             "the likelihood; check that no covariate is computed from it"
         )
         return [Finding(message)]
-    findings, total = [], sum(sizes)
+    findings, total = list[Finding](), sum(sizes)
     pooled = sum(size * own**2 for size, own in zip(sizes, spreads, strict=True))
     # With less than this, the weights are not counts of rows, or no fit could pass.
     can_count = len(used) > 1 and total >= len(used) * (n_terms + _SPARE_ROWS)
