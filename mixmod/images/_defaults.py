@@ -21,7 +21,7 @@ from mixmod.models import Gaussian, StudentT
 # Clustering all pixels.
 _N_PRINCIPAL = 4
 _N_IN_CONTEXT = 6
-_N_TRIALS = 8
+_N_TRIALS = 12
 _DEGREES_OF_FREEDOM = 4.0
 _SAMPLE_PIXELS = 30_000
 _SPLITTING_PIXELS = 1000  # More would find finer clusters, since no model of a real scene is exact.

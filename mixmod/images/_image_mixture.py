@@ -57,8 +57,8 @@ class ImageMixture(Wrapper):
             the estimator sees them. True is 1.
         max_pixels: fit a fixed random sample of this many pixels, and all marked ones. Zero is the
             marked alone. None is every pixel, read by window in each pass, or with ``context`` held whole.
-        n_trials: start a `Mixture` from the best of this many quick fits: the one whose labels agree
-            most between pixels 8 apart.
+        n_trials: start a `Mixture` from the best of this many quick fits: of the likelier half, the one
+            whose labels agree most between pixels 8 apart.
         smooth: the strength of smoothing of the maps. True is 1.
         smoother: ``"potts"`` is that of `smooth`. ``"edges"`` stops at the image's edges, spreads marks
             through their fields, and keeps doubt.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
+from sklearn.cluster import KMeans
 
 from mixmod._core.data import inputs
 from mixmod._core.data.survey import Sampled, draw_copies
@@ -115,6 +116,7 @@ class Rows:
         labels, weights: (n,) or None.
         places: (marked, 3) the image, line and column of each row that has a label.
         distant: (2, any, columns) pairs of pixels some way apart.
+        is_averaged: whether each pixel has been averaged with its neighbours.
     """
 
     table: Any
@@ -123,6 +125,7 @@ class Rows:
     weights: np.ndarray | None
     places: np.ndarray
     distant: np.ndarray
+    is_averaged: bool
 
     def fit(self, estimator: Any, n_trials: int) -> None:
         given: dict[str, Any] = {"labels": self.labels}
@@ -131,15 +134,13 @@ class Rows:
         if isinstance(estimator, Views) and self.labels is not None:
             given["folds"] = np.full(len(self.labels), -1)
             given["folds"][self.labels >= 0] = self._folds
-        start = self._most_coherent(estimator, n_trials) if n_trials > 1 and self.distant.size else None
+        start = self._start(estimator, n_trials) if isinstance(estimator, Mixture) else None
         if start is None:
             estimator.fit(NamedRows(self.table, self.names), **given)
             return
         init = estimator.init
         try:
-            estimator.set_params(init=start.predict(self.table)).fit(
-                NamedRows(self.table, self.names), **given
-            )
+            estimator.set_params(init=start).fit(NamedRows(self.table, self.names), **given)
         finally:
             estimator.set_params(init=init)
 
@@ -160,39 +161,58 @@ class Rows:
         drawn = draw_copies(len(self.table), self.weights, _SAMPLE_PIXELS, np.random.default_rng(0))
         return np.asarray(self.table[np.sort(drawn)])
 
-    def _most_coherent(self, mixture: Mixture, n_trials: int) -> Mixture | None:
-        """The quick fit whose labels agree most between distant pixels, or None if all are degenerate.
+    def _start(self, mixture: Mixture, n_trials: int) -> np.ndarray | None:
+        """The partition to start from, or None to leave that to the mixture.
 
         The likeliest maximum is often not the best map: it may split one texture and merge two fields.
+        So of the likelier half of the trials, the one whose labels agree most between distant pixels wins.
         """
-        rng, best, most = inputs.generator(mixture.random_state), None, -np.inf
-        for trial in range(n_trials):
-            rows = np.sort(draw_copies(len(self.table), self.weights, _TRIAL_PIXELS, rng))
-            if self.labels is not None:
-                rows = np.union1d(rows, np.flatnonzero(self.labels >= 0))
-            quick = clone(mixture).set_params(
-                init=("kmeans", "random")[trial % 2],
-                n_init=1,
-                inference=EM(1e-5, 40),
-                random_state=int(rng.integers(2**32)),
-                checkpoint=None,
-                progress=False,
-            )
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", MixmodWarning)
-                    quick.fit(
-                        NamedRows(self.table[rows], self.names),
-                        labels=None if self.labels is None else self.labels[rows],
+        # A mixture's own first start standardises, and then takes averaged noise for fields.
+        is_single = self.is_averaged and mixture.n_init == 1 and str(mixture.init) == "auto"
+        if not (is_single or (n_trials > 1 and self.distant.size)):
+            return None
+        rng = inputs.generator(mixture.random_state)
+        trials = [self._trial(mixture, trial % 2 == 0, rng) for trial in range(n_trials)]
+        fits = [fit for fit in trials if fit is not None]
+        if len(fits) > 1 and self.distant.size:
+            typical = self.typical()
+            fits = sorted(fits, key=lambda fit: -fit.score(typical))[: (len(fits) + 1) // 2]
+            fits = [max(fits, key=self._agreement)]
+        return fits[0].predict(self.table, labels=self.labels) if fits else None
+
+    def _trial(self, mixture: Mixture, is_raw: bool, rng: np.random.Generator) -> Mixture | None:
+        """A quick fit to a few rows, from k-means in raw or standardised columns. None if degenerate."""
+        rows = np.sort(draw_copies(len(self.table), self.weights, _TRIAL_PIXELS, rng))
+        if self.labels is not None:
+            rows = np.union1d(rows, np.flatnonzero(self.labels >= 0))
+        values, seed = self.table[rows], int(rng.integers(2**32))
+        quick = clone(mixture).set_params(
+            init="kmeans",
+            n_init=1,
+            inference=EM(1e-5, 40),
+            random_state=seed,
+            checkpoint=None,
+            progress=False,
+        )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                if is_raw and self.labels is None:
+                    centred = np.nan_to_num(values - np.nanmean(values, axis=0))
+                    quick.init = KMeans(mixture.n_components, n_init=1, random_state=seed).fit_predict(
+                        centred
                     )
-            except ValueError:  # The real fit will name the cause, if it has it too.
-                continue
-            counts = np.zeros((quick.n_components_,) * 2)
-            np.add.at(counts, tuple(map(quick.predict, self.distant)), 1)
-            is_whole = quick.n_components_ == mixture.n_components and not quick.degenerate_
-            if is_whole and (agreement := adjusted_rand(counts)) > most:
-                best, most = quick, agreement
-        return best
+                quick.fit(
+                    NamedRows(values, self.names), labels=None if self.labels is None else self.labels[rows]
+                )
+        except ValueError:  # The real fit will name the cause, if it has it too.
+            return None
+        return quick if quick.n_components_ == mixture.n_components and not quick.degenerate_ else None
+
+    def _agreement(self, fit: Mixture) -> float:
+        counts = np.zeros((fit.n_components_,) * 2)
+        np.add.at(counts, tuple(map(fit.predict, self.distant)), 1)
+        return adjusted_rand(counts)
 
 
 def rows_to_fit(
@@ -215,7 +235,7 @@ def rows_to_fit(
         labels[positions] = as_clusters(pool.marks, numbers)
     names = steps.preprocessing.names(pool.rasters[0].band_names)
     distant = distant.reshape(*plan.distant.shape, len(names))
-    return Rows(table, names, labels, plan.weights, pool.places(pool.marked), distant)
+    return Rows(table, names, labels, plan.weights, pool.places(pool.marked), distant, bool(steps.context))
 
 
 def _in_context(images: Sequence[Layers], steps: Labeller, rows: np.ndarray) -> np.ndarray:

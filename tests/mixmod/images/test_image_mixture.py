@@ -8,7 +8,8 @@ from scipy.stats import zscore
 from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
-from sklearn.preprocessing import normalize
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, normalize
 
 from mixmod import MixmodWarning, Mixture, load
 from mixmod.images import ImageMixture, smooth
@@ -241,6 +242,12 @@ LEFT = np.tile(np.arange(6) < 3, (4, 1))
         ({"normalise": "snv", "bands": [0, 1]}, {}, "at least 3 bands"),
         ({"n_principal": 1.5}, {}, "n_principal"),
         ({"smooth": -1}, {}, "smooth"),
+        ({"smoother": "gaussian"}, {}, "'edges' or 'potts'"),
+        ({"axes": "mnf"}, {}, "axes='mnf' is unknown"),
+        ({"context": True}, {}, "give their number with n_principal="),
+        ({"n_trials": 2, "estimator": Consensus(mixture())}, {}, "start of a Mixture"),
+        ({}, {"sample_weight": LEFT - 1}, "not negative"),
+        ({}, {"sample_weight": LEFT * 0}, "weight zero"),
         ({"estimator": 3}, {}, "default_mixture"),
     ],
 )
@@ -257,6 +264,65 @@ def test_masked_marks_and_likely_fill_get_a_notice():
         ImageMixture(mixture()).fit(cube, masks=mask, marks=truth + 1)
     text = " ".join(str(warning.message) for warning in caught)
     assert "15 pixels of the image are 0 in every band" in text and "2 marked pixel(s) of 'mark 1'" in text
+
+
+def test_rows_of_pixels_fit_in_a_pipeline_as_they_do_in_a_mixture():
+    cube, truth = stripes(12, 15)
+    X, y = cube.reshape(-1, 8), truth.ravel()
+    X[::7, 2] = np.nan
+    pipeline = make_pipeline(StandardScaler(), ImageMixture(mixture())).fit(X, y)
+    scaled, model = pipeline[0].transform(X), pipeline[1]
+    plain = mixture().fit(scaled)
+    assert (pipeline.fit_predict(X, y) == plain.labels_).all() and (
+        pipeline.predict(X) == plain.labels_
+    ).all()
+    assert pipeline.score(X) == pytest.approx(plain.score(scaled))
+    for name in ("score_samples", "bic", "aic", "icl", "impute"):
+        np.testing.assert_allclose(getattr(model, name)(scaled), getattr(plain, name)(scaled), rtol=1e-6)
+    np.testing.assert_allclose(model.covariances_, plain.covariances_, atol=1e-8)
+    assert model.sample(5)[0].shape == (5, 8) and model.n_features_in_ == 8
+
+
+@pytest.mark.parametrize("max_pixels", [None, 100])
+def test_weights_equal_repeated_pixels(max_pixels, monkeypatch):
+    monkeypatch.setattr("mixmod.images._training._SAMPLE_PIXELS", 80)
+    cube = stripes(12, 15, noise=1)[0]
+    weights = np.random.default_rng(0).integers(4, size=(12, 15))
+    repeated = cube.reshape(-1, 8).repeat(weights.ravel(), axis=0)
+    models = [ImageMixture(mixture(1), n_principal=2, max_pixels=max_pixels) for _ in range(2)]
+    weighted, plain = models[0].fit(cube, sample_weight=weights), models[1].fit(repeated)
+    np.testing.assert_allclose(weighted.transform(cube[0]), plain.transform(cube[0]), atol=1e-9)
+    assert weighted.log_likelihood_ == pytest.approx(plain.log_likelihood_) and weighted.counts_.sum() == 180
+
+
+def test_noise_fraction_components_find_the_pattern_that_variance_misses():
+    rng = np.random.default_rng(0)
+    pattern = np.tile(np.sin(np.arange(50) / 6), (40, 1))
+    cube = np.dstack([pattern, *rng.normal(0, 10, (4, 40, 50))]) @ rng.normal(size=(5, 5))
+    for axes, names, column in [("noise", "MNF component 1", 0), ("both", "principal component 1", 1)]:
+        model = ImageMixture(mixture(1), n_principal=2, axes=axes).fit(cube)
+        assert model.estimator_.feature_names_in_[0] == model.get_feature_names_out()[0] == names
+        found = model.transform(cube.reshape(-1, 5))[:, column]
+        assert abs(np.corrcoef(found, pattern.ravel())[0, 1]) > 0.99
+
+
+def test_a_band_that_the_fitted_pixels_lack_is_left_out():
+    cube, truth = stripes(12, 15)
+    marks = (truth + 1) * (np.arange(12) < 4)[:, None]
+    cube[:4, :, 3] = np.nan
+    with pytest.warns(MixmodWarning, match="'band_4'"):
+        model = ImageMixture(mixture(), max_pixels=0).fit(cube, marks=marks)
+    assert (model.maps(cube).labels == truth).all()
+
+
+def test_a_fit_to_a_table_labels_an_image():
+    cube, truth = stripes(12, 15)
+    plain = mixture().fit(cube.reshape(-1, 8), labels=truth.ravel())
+    model = ImageMixture.from_fitted(plain, cube, names=["rye", "oats"])
+    assert model.names_ == ["rye", "oats", "cluster 2"] and model.maps(cube).novelty is None
+    model.set_params(smooth=True, smoother="edges")
+    assert (model.maps(cube).labels == truth).all()
+    assert (model.maps(cube, mask=np.zeros((12, 15))).labels == -1).all()
 
 
 def test_importing_loads_neither_rasterio_nor_matplotlib():
