@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import torch
 
 from mixmod._core.contract.batch import Batch
@@ -44,9 +45,9 @@ class Novelty(Persistent):
     """The greater of two signs of oddness: a low density, and a spectrum far from the kept components.
 
     Attributes:
-        log_spreads_: (columns,) the logarithm of each column's standard deviation. A density is judged
-            per observed cell and in these units, so that missing cells do not make a pixel odd. It is
-            None for an estimator that fills them.
+        log_spreads_: (columns,) the logarithm of each column's standard deviation within clusters. A density
+            is judged per observed cell and in these units, so that missing cells do not make a pixel odd.
+            It is None for an estimator that fills them.
         density_scale_, residual_scale_: the median of each sign over the fitted pixels, and its distance
             from their 99th percentile.
     """
@@ -60,9 +61,11 @@ class Novelty(Persistent):
             if len(surprise) < _FEWEST_HELD_OUT:
                 surprise = inner.opinion(columns).surprise
         else:
-            spreads = np.ma.masked_invalid(columns).std(axis=0).filled(0)
+            probabilities, log_density = judged(estimator, columns)
+            frame = pd.DataFrame(columns)
+            spreads = (frame - frame.groupby(probabilities.argmax(axis=1)).transform("mean")).std().to_numpy()
             self.log_spreads_ = np.log(np.where(spreads > 0, spreads, 1.0))
-            surprise = self._surprise(judged(estimator, columns)[1], columns)
+            surprise = self._surprise(log_density, columns)
         self.density_scale_ = _scale(surprise)
         self.residual_scale_ = None if residuals is None else _scale(_log(residuals))
         return self

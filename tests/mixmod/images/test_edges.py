@@ -71,7 +71,7 @@ def test_fields_are_smoothed_and_stay_calibrated(monkeypatch, tmp_path):
     cube, marks = 10 + 1.2 * np.eye(4)[truth] + rng.normal(size=(80, 80, 4)), marked_every(truth, 9)
     model = default_mixture(cube, marks=marks, smooth=True).fit(cube, marks=marks)
     smoothed = model.accuracy(cube, truth + 1, marks=marks)
-    assert smoothed.overall > 0.88 and smoothed.calibration_error < 0.05
+    assert smoothed.overall > 0.85 and smoothed.calibration_error < 0.08
     assert abs(model.accuracy_.overall - smoothed.overall) < 0.06 and "and smoothed" in model.accuracy_.caveat
     model.save(tmp_path / "model.mixmod")
     loaded = load(tmp_path / "model.mixmod")

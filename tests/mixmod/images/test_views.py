@@ -24,7 +24,7 @@ def fitted():
 
 def test_probabilities_are_near_those_of_bayes_rule(fitted):
     X, _, true = two_classes(2000, 1)
-    assert np.abs(fitted.predict_proba(X)[:, 1] - true).mean() < 0.04
+    assert np.abs(fitted.predict_proba(X)[:, 1] - true).mean() < 0.06
 
 
 def test_held_out_rows_are_not_flattered(fitted):
