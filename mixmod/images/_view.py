@@ -1,25 +1,23 @@
 """One view of marked pixels: a few components of the spectra, and t clusters for each class in them."""
 
+import math
 import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
-import torch
 from sklearn.base import clone
 
-from mixmod._core.contract.batch import Batch
 from mixmod._core.errors import MixmodWarning
 from mixmod._core.persistent import Persistent
 from mixmod._describe.layout import counted
 from mixmod.estimators._mixture import Mixture
-from mixmod.estimators._state import fit_of
 from mixmod.images._pooled_t import PooledT
 from mixmod.inference import EM
 
 _ROWS_PER_CLUSTER = 15
-_DEGREES_OF_FREEDOM = 4.0
-#: No one view may rule a class out more firmly than this log probability.
-_FIRMEST = -30.0
+_DEGREES_OF_FREEDOM = 4
+#: No one view may rule a class out more firmly than this.
+_LEAST_PROBABILITY = math.exp(-30)
 
 
 class Opinion(NamedTuple):
@@ -87,22 +85,30 @@ class View(Persistent):
 
     def opinion(self, components: np.ndarray, priors: np.ndarray) -> Opinion:
         """What this view says of (n, any) components, given the classes' (K,) prior probabilities."""
-        fit, rows = fit_of(self.mixture_), components[:, : self.n_principal]
-        score, weights = fit.component.scorer(fit.model.parameters), self.mixture_.weights_
-        # (K, clusters): each cluster's share of its class, times that class's prior.
-        shares = (np.arange(len(priors))[:, None] == self.classes_) * weights
-        shares *= (priors / np.maximum(shares.sum(axis=1), 1e-300))[:, None]
+        from mixmod.images._class_densities import add_by_class
 
-        def by_class(batch: Batch) -> torch.Tensor:
-            log_densities = score(batch).log_density.T
-            top = log_densities.amax(0)
-            joint = torch.as_tensor(shares).to(top) @ (log_densities - top).clamp_(min=2 * _FIRMEST).exp_()
-            total = joint.sum(0)
-            return torch.cat([(joint / total).log_().clamp_(min=_FIRMEST), (top + total.log())[None]]).T
-
-        scores = fit.rows(rows).per_row(by_class)
+        df, weights = _DEGREES_OF_FREEDOM, self.mixture_.weights_
+        means, scales = (self.mixture_.parameters_[name] for name in ("means", "covariances"))
+        whitenings = np.linalg.inv(
+            np.linalg.cholesky(df * (scales if self.covariance == "VVV" else scales[:1]))
+        )
+        # Each cluster's density at its centre, times its share of its class and that class's prior.
+        d, shares = (
+            means.shape[1],
+            weights * priors[self.classes_] / np.bincount(self.classes_, weights)[self.classes_],
+        )
+        peaks = np.log(shares) + np.log(np.einsum("kii->ki", whitenings)).sum(axis=1)
+        peaks += math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(math.pi)
+        sums, centres = np.zeros((len(priors), len(components))), (whitenings @ means[..., None])[..., 0]
+        heights = np.exp(np.maximum(peaks - peaks.max(), -500.0))
+        least = add_by_class(
+            np.ascontiguousarray(components), whitenings, centres, heights, self.classes_, df + d, sums
+        )
+        total = sums.sum(axis=0)
+        sums /= total
+        log_probabilities = np.log(np.maximum(sums, _LEAST_PROBABILITY, out=sums), out=sums)
         # A t's log density falls by (ν + d) for each factor of e in distance, so views become comparable.
-        return Opinion(scores[:, :-1], -scores[:, -1] / (_DEGREES_OF_FREEDOM + rows.shape[1]))
+        return Opinion(log_probabilities.T, np.log(least) / 2 - (np.log(total) + peaks.max()) / (df + d))
 
     def describe(self) -> list[str]:
         """The spectra, the components, the clusters and the covariances, each as a phrase."""

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.base import clone
 
 from mixmod._core.data import inputs
@@ -31,7 +30,7 @@ _VIEWS = (
 )
 _ROWS_PER_CLASS = 2000
 _FIRST_SAY = 0.5  # The views' total weight before any marks are held out.
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**19
 
 
 class Views(Estimator):
@@ -115,7 +114,7 @@ class Views(Estimator):
         self.means_, self.spreads_ = by_class.mean().to_numpy(), by_class.std(ddof=0).to_numpy()
         self.n_parameters_ = sum(view.mixture_.n_parameters_ for view in views) + len(views)
         self.converged_, self.degenerate_, self.warnings_ = True, False, list[str]()
-        pooled, known = self._pooled(held_out), labels[is_scored]
+        pooled, known = self._pooled(list(map(Opinion, *held_out))), labels[is_scored]
         own = pooled.log_probabilities[np.arange(len(known)), known]
         self.log_likelihood_ = float(counts[is_scored] @ own)
         self.held_out_ = pd.DataFrame(np.exp(pooled.log_probabilities), rows[is_scored])
@@ -157,8 +156,7 @@ class Views(Estimator):
             whole = completed(self.filler_, spectra)
             components = {name: each.transform(whole) for name, each in self.steps_.items()}
             opinions = [view.opinion(components[view.normalise], self.weights_) for view in self.views_]
-            stacked = Opinion(*map(np.stack, zip(*opinions, strict=True)))
-            result.log_probabilities[rows], result.surprise[rows] = self._pooled(stacked)
+            result.log_probabilities[rows], result.surprise[rows] = self._pooled(opinions)
             if whole is not spectra:  # A row with no data has only the prior.
                 result.log_probabilities[rows][np.isnan(spectra).all(axis=1)] = np.log(self.weights_)
         return result
@@ -200,13 +198,13 @@ class Views(Estimator):
                 log_probabilities[index, scored], surprise[index, scored] = view.opinion(rows[scored], priors)
         return Opinion(log_probabilities[:, is_scored], surprise[:, is_scored]), is_scored
 
-    def _pooled(self, opinions: Opinion) -> Opinion:
-        """One opinion from those of the views, which are stacked along the first axis."""
-        log_odds = np.tensordot(self.says_, opinions.log_probabilities, 1)
-        return Opinion(
-            special.log_softmax(log_odds, axis=1) if len(log_odds) else log_odds,
-            opinions.surprise.mean(axis=0),
-        )
+    def _pooled(self, opinions: list[Opinion]) -> Opinion:
+        """One opinion from those of the views."""
+        # Classes come first, since sums along a short last axis are slow.
+        log_odds = sum(say * each.log_probabilities.T for say, each in zip(self.says_, opinions, strict=True))
+        log_odds -= np.max(log_odds, axis=0)
+        log_odds -= np.log(np.exp(log_odds).sum(axis=0))
+        return Opinion(np.transpose(log_odds), np.mean([each.surprise for each in opinions], axis=0))
 
     def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
         held_out = self.held_out_.to_numpy()

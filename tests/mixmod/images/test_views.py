@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import ndimage, special, stats
+from sklearn.base import clone
 
 from mixmod import Mixture, load
 from mixmod.images import Views, default_mixture
@@ -25,6 +26,18 @@ def fitted():
 def test_probabilities_are_near_those_of_bayes_rule(fitted):
     X, _, true = two_classes(2000, 1)
     assert np.abs(fitted.predict_proba(X)[:, 1] - true).mean() < 0.06
+
+
+@pytest.mark.parametrize("n_columns", [5, 6])
+def test_each_view_scores_as_its_own_mixture_does(fitted, n_columns):
+    X, labels, _ = two_classes(300, 3)
+    for view in map(clone, fitted.views_):
+        mixture = view.fit(X[:, :n_columns], labels, np.ones(300), Mixture()).mixture_
+        new = 20 + (X[:, :n_columns] - 20) * np.geomspace(1, 1e4, 300)[:, None]
+        members = np.eye(2)[view.classes_]
+        log_probabilities, surprise = view.opinion(new, mixture.weights_ @ members)
+        np.testing.assert_allclose(np.exp(log_probabilities), mixture.predict_proba(new) @ members, atol=1e-9)
+        np.testing.assert_allclose(-surprise * (4 + n_columns), mixture.score_samples(new))
 
 
 def test_held_out_rows_are_not_flattered(fitted):
