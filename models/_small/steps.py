@@ -34,8 +34,12 @@ def small_steps(
         return None
     if batch.missing is not None or batch.dtype != torch.float64 or not batch.values.is_cpu:
         return None
-    # The start and each run ask in turn.
-    return batch.cached((structure, equal_weights), lambda: SmallSteps(structure, batch, equal_weights))
+    # The start and each run of one fit ask in turn.
+    latest: dict[str, SmallSteps] = batch.cached("small steps", dict)
+    steps = latest.get("steps")
+    if steps is None or steps.structure is not structure or steps.equal_weights != equal_weights:
+        steps = latest["steps"] = SmallSteps(structure, batch, equal_weights)
+    return steps
 
 
 class SmallSteps:

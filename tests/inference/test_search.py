@@ -44,6 +44,22 @@ def test_the_table_holds_what_separate_fits_give(criterion):
     np.testing.assert_allclose(search.results_[[criterion, "n_components"]], scores)
 
 
+@pytest.mark.parametrize("weights", [None, np.arange(150) % 3], ids=["plain", "weighted"])
+def test_small_runs_are_judged_as_fitted_mixtures_are(weights):
+    class Fitted(Mixture):
+        """A subclass is always fitted in the ordinary way."""
+
+    grid = {"component__covariance": ["VII", "EVI", "EEE", "VVE", "EEV", "VVV"], "n_components": [1, 2, 3, 9]}
+    with warnings.catch_warnings(action="ignore"):
+        small, fitted = (
+            Search(kind(Gaussian(), random_state=1), grid).fit(load_iris().data, sample_weight=weights)
+            for kind in (Mixture, Fitted)
+        )
+    assert {*small.results_["status"]} == {"ok", "degenerate"} and small.warnings_ == fitted.warnings_
+    pd.testing.assert_frame_equal(small.results_, fitted.results_, rtol=1e-7)
+    np.testing.assert_array_equal(small.means_, fitted.means_)
+
+
 def test_held_out_likelihood_equals_scipy_on_the_folds():
     halves = np.arange(75), np.arange(75, 150)
     folds = [halves, halves[::-1]]

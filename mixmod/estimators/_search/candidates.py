@@ -1,6 +1,7 @@
 """One candidate of a search: fitting it, and scoring it by every criterion."""
 
 import copy
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -8,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
-from mixmod._core.contract.component import Finding
+from mixmod._core.contract.columns import Columns
 from mixmod._core.data.table import Table
 from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Result
 from mixmod._core.engine.prediction import Totals
+from mixmod._core.engine.problem import Problem
 from mixmod._core.errors import Advice, Option, warn
 from mixmod._core.persistent import snapshot
 from mixmod._core.reuse import reusing
@@ -19,6 +21,7 @@ from mixmod.estimators._fitting import fit
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._rows import Given
 from mixmod.estimators._search.folds import Fold
+from mixmod.estimators._search.small_runs import small_run
 from mixmod.estimators._state import fit_of
 
 #: The criteria that every candidate gets. Each is a method of `Totals`.
@@ -29,10 +32,11 @@ _SCREENING_SLACK = 0.25  # In log-likelihood: far less than any criterion charge
 
 
 class Entry(NamedTuple):
-    """A candidate to fit, and whether to give it only a quick first look."""
+    """A candidate to fit, whether to give it only a quick first look, and whether its fit will be kept."""
 
     candidate: Mixture
     screened: bool
+    needs_mixture: bool = False
 
 
 def can_screen(candidate: Mixture) -> bool:
@@ -49,19 +53,31 @@ class Discarded(NamedTuple):
 
 @dataclass(frozen=True)
 class Trial:
-    """A fitted candidate and its scores by name, or the error that stopped it."""
+    """A candidate's scores by name, or the error that stopped it.
 
-    mixture: Mixture | None = None
+    Attributes:
+        columns: the names of those that it models.
+        mixture: its fit, unless it failed or was a `small_run`.
+    """
+
+    status: str = "failed"
     scores: dict[str, Any] = field(default_factory=dict)
     error: str = ""
     screened: bool = False
     discarded: Discarded | None = None
+    columns: tuple[Any, ...] = ()
+    mixture: Mixture | None = None
 
-    @property
-    def status(self) -> str:
-        if self.mixture is None:
-            return "failed"
-        return "degenerate" if self.mixture.degenerate_ else "ok"
+
+class _Reached(NamedTuple):
+    """What is judged of a fit. If it is degenerate, ``fault`` says why."""
+
+    totals: Totals
+    n_components: int
+    n_parameters: int
+    converged: bool
+    columns: Columns
+    fault: str | None
 
 
 @dataclass(frozen=True)
@@ -79,66 +95,91 @@ class Examiner:
     seed: int | None = None
     _shared: dict[Hashable, Any] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_shared": {}}
+
     def __call__(self, table: Table, entry: Entry) -> Trial:
         candidate = copy.copy(entry.candidate)
         if entry.screened:
             candidate.n_init = 1
         if candidate.random_state is None:
             candidate.random_state = self.seed
-        with reusing(self._shared):
-            trial = self._examine(candidate, table, _SCREENING_SLACK * entry.screened)
+        try:
+            with reusing(self._shared):
+                trial = self._examine(candidate, self._comparable(candidate, table), entry)
+        except (ValueError, *NUMERICAL_FAILURES) as error:
+            trial = Trial(error=str(error))
         if trial.mixture is not None and entry.candidate.random_state is None:
             trial.mixture.random_state = None
         return replace(trial, screened=entry.screened)
 
-    def _examine(self, candidate: Mixture, table: Table, slack: float) -> Trial:
-        try:
-            table = self._comparable(candidate, table)
+    def _examine(self, candidate: Mixture, table: Table, entry: Entry) -> Trial:
+        slack, mixture = _SCREENING_SLACK * entry.screened, None
+        result: Result | None
+        may_be_small = not (entry.needs_mixture or self.folds or self.weight_covariates)
+        if may_be_small and (run := small_run(candidate, table, self.given, slack)) is not None:
+            result, reached = run[1], self._of_run(*run, table)
+            for finding in result.findings:
+                warn(finding.message)
+        else:
             mixture, result = _fitted(candidate, table, self.given, slack=slack, discards_degenerate=True)
-            totals, size = self._totals(mixture, result, table), mixture.n_parameters_
-            if not mixture.degenerate_ and (reason := self._saturation(mixture, table)):
-                mixture.degenerate_, mixture.warnings_, result = True, [reason], None
-                warn(reason)
-            scores = {name: getattr(totals, name)(size) for name in PENALISED}
-            if self.folds and not mixture.degenerate_:
-                scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
-        except (ValueError, *NUMERICAL_FAILURES) as error:
-            return Trial(error=str(error))
+            reached = self._of_mixture(mixture, result, table)
+        totals, size, fault = reached.totals, reached.n_parameters, reached.fault
+        if fault is None and candidate.priors is None and (fault := self._saturation(reached, table)):
+            warn(fault)
+        scores = {name: getattr(totals, name)(size) for name in PENALISED}
+        if self.folds and fault is None:
+            scores["held_out"] = -2 * totals.weight * self._held_out_mean(candidate, table)
         for name, score in scores.items():
-            if not np.isfinite(score):
+            if not math.isfinite(score):
                 return Trial(error=f"its {name} is {score}: some row is impossible in every cluster")
-        facts = {"log_likelihood": totals.log_likelihood, "n_parameters": size}
-        return Trial(
-            mixture,
-            {**scores, **facts, "converged": mixture.converged_},
-            discarded=_discarded(mixture, result),
+        discarded = None if fault is None else Discarded(fault, 0.0)
+        if fault is None and result is not None and (other := result.set_aside) is not None:
+            discarded = Discarded(_fault(other) or "", other.state.objective - result.state.objective)
+        scores |= {
+            "log_likelihood": totals.log_likelihood,
+            "n_parameters": size,
+            "converged": reached.converged,
+        }
+        status = "ok" if fault is None else "degenerate"
+        return Trial(status, scores, discarded=discarded, columns=reached.columns.names, mixture=mixture)
+
+    def _of_mixture(self, mixture: Mixture, result: Result | None, table: Table) -> _Reached:
+        fault = None
+        if mixture.degenerate_:
+            fault = (result and _fault(result)) or "; ".join(mixture.warnings_)
+        totals, columns = fit_of(mixture).totals(table, self.given), mixture.component_.columns
+        return _Reached(
+            totals, mixture.n_components_, mixture.n_parameters_, mixture.converged_, columns, fault
         )
 
-    def _totals(self, mixture: Mixture, result: Result | None, table: Table) -> Totals:
-        """From the densities of the last E-step if it kept them, and otherwise by another pass."""
-        if result is None or (log_density := result.state.expectation.log_density) is None:
-            return fit_of(mixture).totals(table, self.given)
-        log_joint = log_density.numpy() + result.state.model.weights.log().numpy()
+    def _of_run(self, problem: Problem, result: Result, table: Table) -> _Reached:
+        """From the densities that the last E-step kept."""
+        model, log_density = result.state.model, result.state.expectation.log_density
+        assert log_density is not None
+        log_joint = log_density.numpy() + model.weights.log().numpy()
         certainty = -np.log(np.exp(log_joint - log_joint.max(1, keepdims=True)).sum(1))
         weights = self.given.weights(table.n_rows)
         total = certainty.sum() if weights is None else weights[weights > 0] @ certainty
-        return Totals(mixture.total_weight_, mixture.log_likelihood_, float(total))
+        totals = Totals(problem.total_weight, result.state.objective, float(total))
+        size, columns = problem.specification.n_parameters(model), problem.component.columns
+        return _Reached(totals, log_joint.shape[1], size, result.converged, columns, _fault(result))
 
-    def _saturation(self, mixture: Mixture, table: Table) -> str | None:
+    def _saturation(self, reached: _Reached, table: Table) -> str | None:
         """Why the data are too few to divide, if they are.
 
         Clusters of a row or two each can then be chosen to leave next to no spread, even if they share it,
         and that gains more than any criterion charges.
         """
-        if mixture.n_components_ == 1 or mixture.priors is not None:
+        if reached.n_components == 1:
             return None
         weights = self.given.weights(table.n_rows)
         rows = table.n_rows if weights is None else np.count_nonzero(weights)
-        cells = sum(mixture.component_.columns.count.tolist()) * max(1.0, rows / mixture.total_weight_)
-        if mixture.n_parameters_ * _CELLS_PER_PARAMETER <= cells:
+        cells = sum(reached.columns.count.tolist()) * max(1.0, rows / reached.totals.weight)
+        if reached.n_parameters * _CELLS_PER_PARAMETER <= cells:
             return None
         return Advice(
-            f"its {mixture.n_parameters_:,} parameters are too many for {cells:,.0f} observed values; try "
+            f"its {reached.n_parameters:,} parameters are too many for {cells:,.0f} observed values; try "
             "fewer clusters, a simpler component or ",
             Option("priors", "conjugate"),
         )
@@ -171,14 +212,5 @@ def _fitted(candidate: Mixture, table: Table, given: Given, **effort: Any) -> tu
     return mixture, fit(mixture, table, given, **effort)
 
 
-def _discarded(mixture: Mixture, result: Result | None) -> Discarded | None:
-    def reason(findings: list[Finding]) -> str:
-        return next(finding.message for finding in findings if finding.degenerate)
-
-    if result is None:
-        return Discarded("; ".join(mixture.warnings_), 0.0) if mixture.degenerate_ else None
-    if mixture.degenerate_:
-        return Discarded(reason(result.findings), 0.0)
-    if (other := result.set_aside) is not None:
-        return Discarded(reason(other.findings), other.state.objective - result.state.objective)
-    return None
+def _fault(result: Result) -> str | None:
+    return next((finding.message for finding in result.findings if finding.degenerate), None)

@@ -136,6 +136,13 @@ class Search(DensityMixin, Wrapper):
             for index, outcome in zip(entries, outcomes, strict=True):
                 standings.enter(index, outcome)
 
+        def keep() -> None:
+            if standings.leader is not None and standings.leader[1].value.mixture is None:
+                index, outcome = standings.leader
+                entry = Entry(candidates[index], outcome.value.screened, needs_mixture=True)
+                standings.enter(index, held_back(partial(examiner, table, entry)))
+            self._keep(standings, X, given, doubts)
+
         try:
             is_large = len(candidates) > _MOST_WITHOUT_SCREENING
             with threads_for(sys.maxsize):  # Once, which spares each fit part of the cost.
@@ -144,10 +151,10 @@ class Search(DensityMixin, Wrapper):
                     examine({index: Entry(candidates[index], screened=False) for index in contenders})
         except KeyboardInterrupt:
             if standings.leader is not None:
-                self._keep(standings, X, given, doubts)
+                keep()
                 self.best_.warnings_.append("the search was stopped before its end")
             raise
-        self._keep(standings, X, given, doubts)
+        keep()
         return self
 
     def _keep(self, standings: Standings, X: Any, given: Given, doubts: list[str]) -> None:

@@ -48,10 +48,10 @@ class Standings:
         self._errors.pop(index, None)
         if trial.discarded is not None:
             self._discarded[index] = trial.discarded
-        if trial.mixture is None:
+        if trial.status == "failed":
             self._errors[index] = trial.error
         else:
-            self._modelled[index] = frozenset(trial.mixture.component_.columns.names)
+            self._modelled[index] = frozenset(trial.columns)
         claim = (trial.screened, *self._rank(index))
         if self.leader is not None and self.leader[0] == index:
             self.leader = None
