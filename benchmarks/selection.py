@@ -1,11 +1,9 @@
 """Search against mclust, for speed and BIC, and against the best BIC that pgmm finds.
 
     python benchmarks/selection.py [diabetes] [thyroid] [faithful] [iris] [wine] [factors]
-                                   [--seeds 0 1 2] [--n-init N] [--jobs 1] [--data FOLDER] [--cpu]
+                                   [--seeds 0 1 2] [--n-init N] [--jobs 1] [--data FOLDER]
 
-Needs R with mclust. Run it on an idle machine, or else with --cpu, which counts processor time.
-
-mclust's time is the least of as many runs as there are seeds, and mixmod's the median over the seeds.
+Needs R with mclust. Run it on an idle machine. Each time is the median of as many runs as there are seeds.
 Neither includes starting up or compiling.
 
 Each seed's line shows the winner, its smallest cluster, and its flattest direction: the least ratio, over
@@ -53,8 +51,8 @@ PGMM_ON_WINE = 11526.6
 
 MCLUST = """
 suppressMessages(library(mclust)); X <- as.matrix(read.csv(file("stdin")))
-search <- function() system.time(found <<- mclustBIC(X, G = 1:9, verbose = FALSE))[[commandArgs(TRUE)[2]]]
-seconds <- min(replicate(as.integer(commandArgs(TRUE)[1]), search()))
+search <- function() system.time(found <<- mclustBIC(X, G = 1:9, verbose = FALSE))[["elapsed"]]
+seconds <- median(replicate(as.integer(commandArgs(TRUE)[1]), search()))
 cat(seconds, -max(found, na.rm = TRUE), names(summary(found))[1])
 """
 
@@ -65,9 +63,9 @@ def read(name: str, folder: Path) -> pd.DataFrame:
     return (frame - frame.mean()) / frame.std() if name == "wine" else frame
 
 
-def mclust(X: pd.DataFrame, repeats: int, clock: str) -> tuple[float, float, str]:
+def mclust(X: pd.DataFrame, repeats: int) -> tuple[float, float, str]:
     """Seconds, the best BIC in mixmod's sign, and its model."""
-    command = ["Rscript", "-e", "; ".join(MCLUST.strip().splitlines()), str(repeats), clock]
+    command = ["Rscript", "-e", "; ".join(MCLUST.strip().splitlines()), str(repeats)]
     said = subprocess.run(command, input=X.to_csv(index=False), check=True, capture_output=True, text=True)
     seconds, bic, model = said.stdout.split()
     return float(seconds), float(bic), model
@@ -77,12 +75,12 @@ def ours(
     X: pd.DataFrame, component: Gaussian, grid: dict, arguments: argparse.Namespace
 ) -> tuple[float, float]:
     """The median seconds and the worst BIC."""
-    times, scores, clock = [], [], time.process_time if arguments.cpu else time.perf_counter
+    times, scores = [], []
     for seed in arguments.seeds:
         mixture = Mixture(component, n_init=arguments.n_init or "auto", random_state=seed, progress=False)
-        began = clock()
+        began = time.perf_counter()
         search = Search(mixture, grid, n_jobs=arguments.jobs).fit(X)
-        times.append(clock() - began)
+        times.append(time.perf_counter() - began)
         scores.append(search.bic(X))
         flattest = min(linalg.eigvalsh(covariance, X.cov())[0] for covariance in search.covariances_)
         print(
@@ -101,7 +99,6 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--n-init", type=int, help="give every candidate this many starts, with no screening")
     parser.add_argument("--jobs", type=int)
-    parser.add_argument("--cpu", action="store_true", help="count this process's time, not the wall clock's")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", MixmodWarning)
@@ -118,9 +115,7 @@ def main() -> None:
             continue
         X = read(name, arguments.data)
         seconds, bic = ours(X, Gaussian(), EIGEN, arguments)
-        peer_seconds, peer_bic, model = mclust(
-            X, len(arguments.seeds), "user.self" if arguments.cpu else "elapsed"
-        )
+        peer_seconds, peer_bic, model = mclust(X, len(arguments.seeds))
         ratios.append(peer_seconds / seconds)
         reached.append(round(bic, 2) <= round(peer_bic, 2))
         print(
