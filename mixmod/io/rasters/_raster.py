@@ -15,6 +15,7 @@ from mixmod.io._dates import date_in
 from mixmod.io.rasters._sources import ArraySource, Band, Georeference, Source, as_stored
 
 WINDOW_CELLS = 2**22
+_WINDOW_PIXELS = 2**17  # More would cost memory and gain no speed.
 
 
 class Raster:
@@ -161,9 +162,9 @@ class Raster:
         return narrowed
 
     def windows(self) -> Iterator[tuple[int, int]]:
-        """(start, stop) of runs of lines that cover the image, each about 32 MB once read."""
+        """(start, stop) of runs of lines that cover the image, each at most 32 MB once read."""
         rows, columns, bands = self.shape
-        step = max(1, WINDOW_CELLS // (columns * bands))
+        step = max(1, min(WINDOW_CELLS // bands, _WINDOW_PIXELS) // columns)
         return ((start, min(start + step, rows)) for start in range(0, rows, step))
 
     def read(self, start: int = 0, stop: int | None = None, *, cache: bool = True) -> np.ndarray:
