@@ -36,7 +36,7 @@ def presets(raster: Raster) -> dict[str, list[int]]:
             if gaps.min(axis=0).max() <= _NEAR:
                 found[title] = gaps.argmin(axis=0).tolist()
     elif n_bands == 3 and not found:
-        found["Bands as red, green, blue"] = [0, 1, 2]
+        found["As stored (RGB)"] = [0, 1, 2]
     if n_bands == 1:
         return {"Grey": [0, 0, 0]}
     found["False colour"] = (

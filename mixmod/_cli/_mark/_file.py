@@ -89,8 +89,9 @@ class MarksFile:
                 is_here = any(name == raster.name for raster in self._rasters)
                 cause = "had another size or place" if is_here else "is not among the images"
                 raise ValueError(f"it has marks on {name}, which {cause}")
-        layers, names = read_marks(self.path, self._rasters) if marked else ([None] * len(grids), [])
-        return drawing_of(self._rasters, layers, names, saved["classes"])
+        if not marked:
+            return drawing_of(self._rasters, [None] * len(grids), [], saved["classes"])
+        return drawing_of(self._rasters, *read_marks(self.path, self._rasters), saved["classes"])
 
 
 def drawing_of(

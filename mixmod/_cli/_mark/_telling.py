@@ -29,6 +29,7 @@ def setting(session: Session) -> dict[str, Any]:
 def state(session: Session) -> dict[str, Any]:
     with session.lock:
         drawing, outcome = session.drawing, session.outcome
+        preview = None if session.obstacle else outcome.preview
         classes = [
             {
                 "key": key,
@@ -48,7 +49,7 @@ def state(session: Session) -> dict[str, Any]:
             "can_finish": not (session.obstacle or session.unusable),
             "smooth": bool(session.flags.strength),
             "is_fitting": outcome.revision != session.revision and not session.obstacle,
-            "fit": outcome.preview and {"revision": outcome.revision, **outcome.preview.facts},
+            "fit": preview and {"revision": outcome.revision, **preview.facts},
             "closer": session.closer and {"version": session.closer[0], "image": session.closer[1]},
             "finishing": session.finishing,
             "finished": session.finished,

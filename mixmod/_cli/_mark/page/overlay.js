@@ -22,7 +22,7 @@ export class Overlay {
 
   #viewer;
   #layer = "map";
-  #opacities = { map: 55, uncertainty: 80, novelty: 80, none: 55 };
+  #opacities = { map: 45, uncertainty: 80, novelty: 80, none: 45 };
   #colours = [];
   #grids = {};
   #wanted = {};
@@ -55,7 +55,7 @@ export class Overlay {
   /** Follow the server's state. `colours` has one for each of the fit's clusters. */
   update({ fit, closer }, image, colours) {
     if (this.#wanted.image !== image || !fit) this.#grids = {};
-    const wanted = { image, whole: fit && `${image} ${fit.revision}`, part: closer?.image === image && closer.version };
+    const wanted = { image, whole: fit && `${image} ${fit.revision}`, part: fit && closer?.image === image && closer.version };
     const before = this.#wanted;
     this.#wanted = wanted;
     if (wanted.whole && wanted.whole !== before.whole) this.#fetch("whole", { image }, fit);

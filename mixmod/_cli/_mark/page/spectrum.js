@@ -72,7 +72,7 @@ export function drawSpectrum(image, classes, pixel) {
       }
     }
   };
-  for (const each of classes.filter(({ isChosen }) => !isChosen)) line(each.mean, rgb(each.colour, 0.85), 1);
+  for (const each of classes.filter(({ isChosen }) => !isChosen)) line(each.mean, rgb(each.colour), 1.25);
   for (const each of classes.filter(({ isChosen }) => isChosen)) {
     const [lower, upper] = [edge(each, -1), edge(each, 1)];
     for (const run of runsOf(each.mean, places)) {

@@ -6,7 +6,7 @@ import { merged, pathOfRuns, polygon, rectangle, stroke } from "./shapes.js";
 const WIDTHS = [1, 2, 3, 4, 5, 7, 9, 12, 16, 22, 30, 45, 64, 90, 128, 200];
 const NEAR = 9; // How close, on the screen, a click must be to a polygon's first or last corner to end it.
 const TIPS = {
-  brush: "Drag to paint. Scroll to zoom; drag with the right button to move.",
+  brush: "Drag to paint. Scroll to zoom, right-drag to move, hold H to see the bare image.",
   rectangle: "Drag from corner to corner.",
   polygon: "Click each corner, then the first again. Esc starts over.",
   erase: "Drag over marks to rub them out.",
@@ -31,6 +31,7 @@ export class Tools {
   constructor(viewer) {
     this.#viewer = viewer;
     viewer.onTop = (context) => this.#paint(context);
+    viewer.isDrawing = () => this.hasCorners || Boolean(this.#drag?.runs);
     const on = (name, handler) => viewer.canvas.addEventListener(name, handler, { passive: false });
     on("pointerdown", (event) => event.isPrimary && this.#down(event));
     on("pointermove", (event) => event.isPrimary && this.#move(event));
@@ -176,6 +177,7 @@ export class Tools {
 
     const outline = new Path2D();
     for (const corner of corners) outline.lineTo(...viewer.toScreen(corner));
+    outline.closePath();
     const ring = ([x, y], radius) => (outline.moveTo(x + radius, y), outline.arc(x, y, radius, 0, 2 * Math.PI));
     this.#corners.forEach((corner, at) => ring(viewer.toScreen(corner), at ? 2 : this.#isNear(corner) ? NEAR : 5));
     if (point && this.#isRound) ring(this.#pointer, Math.max(2, (this.width / 2) * viewer.scale));

@@ -19,6 +19,8 @@ export class Viewer {
   /** Draws what the tool in hand shows. */
   onTop = () => {};
   onMove = () => {};
+  /** The map fades while a shape is drawn, so that it can follow the image. */
+  isDrawing = () => false;
 
   #scratch = element("canvas");
   #isFitted = true;
@@ -117,7 +119,8 @@ export class Viewer {
     this.#paintLayers(context, this.pictures, this.scale < 1);
     // The image first takes the map's hues and keeps only its own light and shade. Otherwise blue over a
     // green field would pass for another class.
-    const passes = [["color", Math.min(1, 2 * this.opacity)], ["source-over", this.opacity]];
+    const opacity = this.isDrawing() ? this.opacity / 3 : this.opacity;
+    const passes = [["color", Math.min(1, 2 * opacity)], ["source-over", opacity]];
     for (const [globalCompositeOperation, globalAlpha] of this.isBare ? [] : passes) {
       this.#paintLayers(Object.assign(context, { globalCompositeOperation, globalAlpha }), this.overlays, false);
     }

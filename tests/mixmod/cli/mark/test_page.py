@@ -61,7 +61,7 @@ def test_drawing_undoing_reloading_and_finishing_on_the_shipped_scene(page, mixm
         three, marks_of_three = page.colours(unmarked_wheat), saved()
         assert (marks_of_three[54:57, 6:14] == 3).all() and (marks_of_three == 3).sum() == 24
         hues = [rgb_to_hsv(shown / 255)[..., 0] for shown in (two, three, 255 * colours(3)[2])]
-        assert np.abs(hues[1] - hues[2]).max() < 0.02 < np.abs(hues[0] - hues[2]).min()
+        assert np.abs(hues[1] - hues[2]).max() < 0.03 < np.abs(hues[0] - hues[2]).min()
         page.find("#undo").click()
         page.settle()
         assert_array_equal(saved(), marks_of_two)
