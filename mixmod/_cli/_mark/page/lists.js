@@ -12,7 +12,7 @@ function fillSwatch(swatch, colour, text) {
   return swatch;
 }
 
-function newRow(key, { choose, rename, remove, longestName }) {
+function newRow(key, { choose, point, rename, remove, longestName }) {
   const row = $("class-row").content.firstElementChild.cloneNode(true);
   const [name, input] = [row.querySelector(".name"), row.querySelector(".new-name")];
   const edit = () => {
@@ -20,6 +20,7 @@ function newRow(key, { choose, rename, remove, longestName }) {
     input.select();
   };
   Object.assign(row.querySelector(".choose"), { onclick: () => choose(key), ondblclick: edit });
+  Object.assign(row, { onpointerenter: () => point(key), onpointerleave: () => point() });
   row.querySelector(".rename").onclick = edit;
   row.querySelector(".remove").onclick = () => remove(key);
   input.onkeydown = (event) => {

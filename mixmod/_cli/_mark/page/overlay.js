@@ -22,8 +22,9 @@ export class Overlay {
 
   #viewer;
   #layer = "map";
-  #opacities = { map: 45, uncertainty: 80, novelty: 80, none: 45 };
+  #opacities = { map: 70, uncertainty: 80, novelty: 80, none: 70 };
   #colours = [];
+  #alone = -1;
   #grids = {};
   #wanted = {};
 
@@ -49,6 +50,13 @@ export class Overlay {
     $("legend").hidden = !SCALES[layer];
     [$("legend-low").textContent, $("legend-high").textContent] = SCALES[layer]?.ends ?? [];
     Object.assign($("opacity"), { value: this.#opacities[layer], disabled: layer === "none" }).oninput();
+    this.#render();
+  }
+
+  /** Show just this cluster, or with -1 all of them. */
+  single(cluster) {
+    if (cluster === this.#alone) return;
+    this.#alone = cluster;
     this.#render();
   }
 
@@ -100,7 +108,7 @@ export class Overlay {
       const label = numbers[3 * pixel];
       const shade = scale && Math.min(255, Math.floor((256 * numbers[3 * pixel + scale.at]) / scale.full));
       const colour = label && (scale ? SHADES[shade] : this.#colours[label - 1]);
-      if (!colour) continue;
+      if (!colour || (this.#alone >= 0 && label - 1 !== this.#alone)) continue;
       bytes.set(colour, 4 * pixel);
       bytes[4 * pixel + 3] = 255;
     }

@@ -75,9 +75,11 @@ tools.onShape = async (runs, isErasing) => {
 const classActions = {
   choose,
   longestName: setting.longest_name,
+  point: (key) => overlay.single(clusters.findIndex((cluster) => cluster.key === key)),
   rename: (key, name) => act({ action: "rename", key, name }),
   async remove(key) {
     const { name } = classes.find((each) => each.key === key);
+    overlay.single(-1);
     if (await act({ action: "remove", key })) toast(`Removed “${name}”. Undo brings it back.`);
   },
 };

@@ -75,6 +75,8 @@ def test_drawing_undoing_reloading_and_finishing_on_the_shipped_scene(page, mixm
         page.settle()
         assert page.texts(".name") == ["soybean", "woods", wheat] and name in page.find("#about").text
         assert_array_equal(page.colours(unmarked_wheat), three)
+        page.find("#classes li:first-child .choose").click()  # The pointer is now on soybean, shown alone.
+        assert_array_equal(page.colours(unmarked_wheat), bare)
 
         page.find("#finish").click()
         page.wait(page.find("#stop").is_displayed)
