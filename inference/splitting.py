@@ -143,11 +143,11 @@ class Splitting(Algorithm):
 
     def solve(self, problem: Problem) -> Result:
         """The search, from the problem's best start."""
-        return self._finish(problem, self.init(problem))
+        return self._searched(problem, self.init(problem))
 
     def run(self, problem: Problem, model: Model) -> Result:
         """The search, from one model."""
-        return self._finish(problem, self.init(problem, model))
+        return self._searched(problem, self.init(problem, model))
 
     def init(self, problem: Problem, model: Model | None = None) -> State:
         """Draw the subsample, and fit and test ``model``, by default the best start.
@@ -249,7 +249,7 @@ class Splitting(Algorithm):
             reason = "passed" if not search.verdict.failed.any() else "max_components" if capped else "stuck"
         return State(search.fit.state.expectation, {"search": search, "stop_reason": reason})
 
-    def _finish(self, problem: Problem, state: State) -> Result:
+    def _searched(self, problem: Problem, state: State) -> Result:
         while state.memory["stop_reason"] is None:
             state = self.step(problem, state)
             history = [done.verdict.log_likelihood for done in state.memory["search"].rounds]

@@ -15,7 +15,7 @@ from mixmod.models._edges import collapse_findings
 from mixmod.models._independent import Independent, Terms, moved, ratio
 
 # The floor on the spread: a standard deviation of 1e-4 of the mean. Beyond it, rounding takes over.
-_MAX_SHAPE = 1e8
+MAX_SHAPE = 1e8
 
 
 class Gamma(Independent):
@@ -58,13 +58,13 @@ class Gamma(Independent):
     def _fit(self, sums: Tensor) -> Parameters:
         counts, totals, logs = sums.chunk(3, 1)
         means = ratio(totals, counts, torch.ones_like(counts))
-        shapes = _likeliest_shapes(means.log() - ratio(logs, counts, -torch.ones_like(counts)))
+        shapes = likeliest_shapes(means.log() - ratio(logs, counts, -torch.ones_like(counts)))
         return {"shapes": shapes, "scales": means * self.columns.mean / shapes}
 
     def diagnose(self, parameters: Parameters, statistics: Statistics) -> list[Finding]:
         sums = statistics["sums"]
-        flat = (parameters["shapes"] > _MAX_SHAPE / 2) & (sums.chunk(3, 1)[0] > 0)
-        constant = self._fit(sums.sum(0, keepdim=True))["shapes"][0] > _MAX_SHAPE / 2
+        flat = (parameters["shapes"] > MAX_SHAPE / 2) & (sums.chunk(3, 1)[0] > 0)
+        constant = self._fit(sums.sum(0, keepdim=True))["shapes"][0] > MAX_SHAPE / 2
         cause = "are constant to within 0.01% of their size, the least spread that Gamma allows"
         findings = collapse_findings(flat, constant, self.columns.names, cause)
         return (
@@ -72,7 +72,7 @@ class Gamma(Independent):
         )
 
     def project(self, parameters: Parameters, weights: Tensor) -> Parameters:
-        shapes = parameters["shapes"].clamp(max=_MAX_SHAPE)
+        shapes = parameters["shapes"].clamp(max=MAX_SHAPE)
         return {"shapes": shapes, "scales": self.means(parameters) / shapes}
 
     def sample(self, parameters: Parameters, labels: Tensor, rng: np.random.Generator) -> Tensor:
@@ -102,7 +102,7 @@ class Gamma(Independent):
         A shape and its mean are nearly independent given the data, unlike a shape and its scale.
         """
         size = parameters["shapes"].shape
-        shapes = (self.columns.mean / self.columns.scale).square().clamp(1, _MAX_SHAPE)
+        shapes = (self.columns.mean / self.columns.scale).square().clamp(1, MAX_SHAPE)
         sites = {
             "means": LogNormal(self.columns.mean.log().expand(size), 2.5),
             "shapes": LogNormal(shapes.log().expand(size), 2.5),
@@ -121,12 +121,12 @@ class Gamma(Independent):
         return Component.profile(self, {"mean": self.means(parameters), "sd": spreads})
 
 
-def _likeliest_shapes(gaps: Tensor) -> Tensor:
+def likeliest_shapes(gaps: Tensor) -> Tensor:
     """Solve log a - ψ(a) = gap, where a gap is the log of a mean minus the mean of the logs."""
-    gaps = gaps.clamp(min=0.5 / _MAX_SHAPE)
+    gaps = gaps.clamp(min=0.5 / MAX_SHAPE)
     # A closed form within 1.5%, then Newton steps in 1/a, in which the equation is nearly linear.
     shapes = (3 - gaps + ((gaps - 3) ** 2 + 24 * gaps).sqrt()) / (12 * gaps)
     for _ in range(4):
         error = shapes.log() - shapes.digamma() - gaps
         shapes = 1 / (1 / shapes + error / (shapes - shapes**2 * shapes.polygamma(1)))
-    return torch.where(gaps > 0.5 / _MAX_SHAPE, shapes.clamp(max=_MAX_SHAPE), _MAX_SHAPE)
+    return torch.where(gaps > 0.5 / MAX_SHAPE, shapes.clamp(max=MAX_SHAPE), MAX_SHAPE)

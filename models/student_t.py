@@ -116,7 +116,7 @@ class StudentT(Elliptical):
         rows, unevenness = statistics["rows"], statistics["unevenness"]
         if self.df == "shared":
             rows, unevenness = rows.sum(0, keepdim=True), unevenness.sum(0, keepdim=True)
-        solved = _solve_df(rows.cpu().numpy(), unevenness.cpu().numpy(), df[: len(rows)].cpu().numpy())
+        solved = solve_df(rows.cpu().numpy(), unevenness.cpu().numpy(), df[: len(rows)].cpu().numpy())
         return {**parameters, "df": torch.as_tensor(solved).to(df).expand_as(df).clone()}
 
     def holding(self, fixed: Parameters) -> Component | None:
@@ -124,7 +124,7 @@ class StudentT(Elliptical):
         return None if is_tied else super().holding(fixed)
 
     def expected_log_density(self, parameters: Parameters, statistics: Statistics) -> Tensor:
-        """With the part in ν of the bound that `_solve_df` maximises."""
+        """With the part in ν of the bound that `solve_df` maximises."""
         fit = super().expected_log_density(parameters, statistics)
         if not isinstance(self.df, str):
             return fit
@@ -170,7 +170,7 @@ def _observed_counts(batch: Batch) -> Tensor:
     return batch.cached("observed counts", lambda: d - missing.sum(1))
 
 
-def _solve_df(rows: np.ndarray, unevenness: np.ndarray, previous: np.ndarray) -> np.ndarray:
+def solve_df(rows: np.ndarray, unevenness: np.ndarray, previous: np.ndarray) -> np.ndarray:
     """The ν at which the precisions u would be as uneven as they are: Σ r·(u - log u - 1).
 
     ``rows`` (K, d + 1) is the weight of the rows with each number of observed cells. Bounding the

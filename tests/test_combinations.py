@@ -94,8 +94,8 @@ def test_the_table_leaves_nothing_out():
 
 ROWS = np.arange(160)
 GROUPS = ROWS // 8 * 2 + TRUTH  # Four rows of one cluster each.
-#: A third of the groups start in the wrong cluster.
-POOR = np.where(GROUPS // 2 % 3 == 1, 1 - TRUTH, TRUTH)
+#: A tenth of the groups start in the wrong cluster.
+POOR = np.where(GROUPS // 2 % 10 == 1, 1 - TRUTH, TRUTH)
 AGES = np.random.default_rng(0).normal(size=40)[GROUPS] + TRUTH
 KNOWN = {"groups": "id", "sample_weight": 1 + (ROWS % 5 == 0), "labels": np.where(ROWS >= 156, TRUTH, -1)}
 

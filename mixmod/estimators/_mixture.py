@@ -67,7 +67,7 @@ class Mixture(DensityMixin, Criteria, Editable):
         checkpoint: a model file that `fit` keeps up to date as it runs, and resumes from if it exists.
         block_size: the rows handled at a time. It changes speed and memory, not the maximum found.
         dtype: ``torch.float64``, or ``torch.float32`` for row-sized arithmetic. Statistics and
-            parameters are always float64.
+            parameters are always float64, and so is all the arithmetic of the Gaussian and the t.
         device: the PyTorch device; None is the CPU.
         progress: draw a bar during long fits. None does so in a terminal or notebook only, unless the
             environment variable ``MIXMOD_PROGRESS`` is 0.

@@ -16,9 +16,8 @@ from torch.nn.functional import logsigmoid
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod.models._regression.newton import Expansion
-from mixmod.models.gamma import _MAX_SHAPE as MAX_SHAPE
-from mixmod.models.gamma import _likeliest_shapes as likeliest_shapes
-from mixmod.models.student_t import _solve_df as solve_df
+from mixmod.models.gamma import MAX_SHAPE, likeliest_shapes
+from mixmod.models.student_t import solve_df
 
 # A good line leaves far less than the response's own spread, so this floor is lower than a Gaussian's.
 SIGMA_FLOOR = 1e-6
