@@ -18,6 +18,9 @@ from mixmod.images._preprocessing import Preprocessing
 from mixmod.images._smoothing import pin, smoothed
 from mixmod.io.rasters._raster import WINDOW_CELLS
 
+#: Each thread has a window's temporaries, and several results wait their turn. More pixels gain no speed.
+_WINDOW_PIXELS = 2**15
+
 
 class Window(NamedTuple):
     """(lines, columns, bands) spectra, with (lines, columns) whether each is used and its known cluster."""
@@ -160,7 +163,8 @@ class Labeller:
 
     def _step(self, image: Layers) -> int:
         _, n_columns, n_bands = image.raster.shape
-        return max(1, WINDOW_CELLS // (n_columns * max(2 * n_bands, 8 * self.n_components)))
+        n_pixels = min(_WINDOW_PIXELS, WINDOW_CELLS // max(2 * n_bands, 8 * self.n_components))
+        return max(1, n_pixels // n_columns)
 
     def _each_window(self, image: Layers, work: Callable[[Window], Any]) -> Iterator[Any]:
         n_lines, step = image.raster.shape[0], self._step(image)
