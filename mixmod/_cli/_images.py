@@ -14,7 +14,7 @@ from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._values import band_positions, choice, number_or_word, sample_size
 from mixmod._core.errors import listing, warn
-from mixmod.images import ImageMixture, MapWriter, default_mixture
+from mixmod.images import ImageMixture, Maps, MapWriter, default_mixture
 from mixmod.images._writing import all_windows, map_files
 from mixmod.inference import EM
 from mixmod.io import Raster
@@ -83,12 +83,17 @@ class ImageJob(Job):
         overlays = self.overlays
         survey = PixelSurvey(model, self.rasters, overlays.marks, overlays.reference)
         with MapWriter(folder, model, self.rasters) as writer:
+
+            def on_window(position: int, maps: Maps) -> None:
+                writer(position, maps)
+                survey(position, maps)
+
             model.fit(
                 self.rasters,
                 masks=overlays.masks,
                 marks=overlays.marks,
                 names=overlays.names or None,
-                on_window=lambda *window: (writer(*window), survey(*window)),
+                on_window=on_window,
             )
         self.annotate(model)
         return self._drawn(model, survey.findings(), folder)

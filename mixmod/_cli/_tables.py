@@ -92,7 +92,7 @@ class TableJob(Job):
         others = [kinds.blocks(component) for component in components]
         if not responses:
             return others
-        arguments = {
+        arguments: dict[str, Any] = {
             "shared": roles.all_of("shared_covariate"),
             "trials": roles.one("trials"),
             "offset": roles.one("offset"),
@@ -127,7 +127,7 @@ class TableJob(Job):
         if self._flags.group or group in frame:
             if isinstance(model, ImageMixture):
                 raise ValueError("--group cannot be used with a model of images")
-            self._group_by(frame[columns_called([group], frame, self.files[0])[0]])
+            self._group_by(frame[columns_called([str(group)], frame, self.files[0])[0]])
             if group not in getattr(model, "feature_names_in_", ()):
                 frame = frame.drop(columns=self.notes["group"])
         elif group or hasattr(model, "n_groups_"):

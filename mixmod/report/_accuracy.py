@@ -44,7 +44,7 @@ def described(accuracy: Accuracy, found: Findings) -> Summary:
         grid = replace(grid, headings=[*grid.headings, "hectares"], rows=rows)
         summary = replace(summary, grids=summary.grids | {"Classes": grid})
     if found.held_out is not None and found.held_out is not accuracy:
-        other = f"{found.held_out.overall:.1%} of {counted(found.held_out.n_pixels, 'pixel')}, unsmoothed"
+        other = f"{found.held_out.overall:.1%} of {counted(found.held_out.n_pixels, 'pixel')}"
         summary = replace(summary, facts=[*summary.facts, ("on held-out marks", other)])
     return summary
 
