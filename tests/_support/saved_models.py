@@ -5,14 +5,16 @@
 adds to the current format's folder any case that it lacks. It never rewrites a file.
 """
 
+import copy
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pyro
 import torch
 from torch import distributions
 
-from mixmod import Constraints, Mixture, datasets
+from mixmod import Constraints, Discriminant, Mixture, datasets, images, series
 from mixmod._storage.model_file import FORMAT_VERSION
 from mixmod.images import ImageMixture
 from mixmod.inference import (
@@ -34,16 +36,30 @@ from mixmod.models import (
     FactorAnalyser,
     Factors,
     FromDistribution,
+    FromModel,
     Gamma,
     Gaussian,
     GaussianProcess,
+    Logit,
+    PointMass,
     Poisson,
     Product,
+    Regression,
     SpatialMedian,
     StudentT,
+    Sum,
+    Uniform,
 )
 
 SAVED = Path(__file__).parents[1] / "mixmod" / "saved"
+DATES = np.array(["2024-01-01", "2024-02-10", "2024-03-01", "2024-05-20"], dtype="datetime64[D]")
+
+
+def line(rows):
+    """A cluster of the saved `FromModel`."""
+    slope = pyro.sample("slope", pyro.distributions.Normal(0.0, 5.0))
+    noise = pyro.param("noise", torch.tensor(1.0), constraint=distributions.constraints.positive)
+    pyro.sample("c", pyro.distributions.Normal(slope * rows["a"], noise), obs=rows["c"])
 
 
 def rows(name):
@@ -51,8 +67,18 @@ def rows(name):
     if name.startswith("penguins"):
         return datasets.load_penguins().iloc[::4]
     X = datasets.load_iris().select_dtypes("number").to_numpy()[:100].copy()
-    if name == "image":
+    if name.startswith("image"):
         return X.reshape(10, 10, 4)
+    if name == "series":
+        cube = X.T.reshape(4, 10, 10).copy()
+        cube.flat[5::17] = np.nan
+        return series.SeriesRaster(cube, DATES)
+    if name.startswith("table"):
+        return (
+            datasets.load_iris()[:100]
+            .set_axis(["a", "b", "c", "d", "species"], axis=1)
+            .assign(n=np.arange(100) % 7)
+        )
     X.flat[5::17] = np.nan
     return X
 
@@ -61,8 +87,15 @@ def numbers(name, model):
     """What a user gets from a model. It goes on to learn from its rows again, if it can."""
     X = rows(name)
     if isinstance(model, ImageMixture):
-        return {"probabilities": model.maps(X).probabilities, "means": model.means_}
-    found = {"probabilities": model.predict_proba(X), "labels": model.labels_}
+        maps = model.maps(X)
+        novelty = {} if maps.novelty is None else {"novelty": maps.novelty}
+        return {"probabilities": maps.probabilities, "means": model.means_, **novelty}
+    found = {"probabilities": model.predict_proba(X)}
+    if hasattr(model, "labels_"):
+        found["labels"] = model.labels_
+    if name == "table_regression":
+        found["responses"] = model.predict_response(X)
+        found["streamed_weights"] = copy.deepcopy(model).partial_fit(X[30:]).weights_
     if hasattr(model, "score_samples"):
         found["log_densities"] = model.score_samples(X)
     if hasattr(model, "draws_"):
@@ -85,9 +118,11 @@ def _cases():
         ("species", "island", "sex"): Categorical(),
         "year": Gaussian("EII"),
     }
-    times = np.array(["2024-01-01", "2024-02-10", "2024-03-01", "2024-05-20"], dtype="datetime64[D]")
     marks = np.zeros((10, 10), int)
     marks[0], marks[9] = 1, 2
+    patches = np.zeros((10, 10), int)
+    patches[:2], patches[8:] = 1, 2
+    given = {"means": [[5, 3.4, 1.5, 0.2], [6, 2.8, 4.3, 1.3]], "variances": np.full((2, 4), 0.2)}
     linked = {"constraints": Constraints(must_link=[[0, 1, 2]], cannot_link=[(0, 60)])}
     image = ImageMixture(mixture(Gaussian("EEE")), normalise="unit", n_principal=2, smooth=True)
     priors = {"scales": distributions.HalfNormal(3.0)}
@@ -97,7 +132,7 @@ def _cases():
         "factors": (mixture(FactorAnalyser(1, "CUU"), AECM()), {}),
         "t_factors": (mixture(StudentT(Factors(1, "UCUU")), equal_weights=True), {}),
         "blocks": (mixture(Gaussian(BlockDiagonal([[0, 2], [1, 3]]))), {}),
-        "process": (mixture(GaussianProcess(times, basis="fourier", n_basis=3, period=365)), {}),
+        "process": (mixture(GaussianProcess(DATES, basis="fourier", n_basis=3, period=365)), {}),
         "medians": (mixture(SpatialMedian(), CEM()), {}),
         "distribution": (mixture(FromDistribution(distributions.LogNormal)), {}),
         "penguins": (mixture(), {}),
@@ -109,6 +144,24 @@ def _cases():
         "splitting": (Mixture(StudentT(), inference=Splitting(EM()), random_state=0), {}),
         "search": (Search(mixture(), {"n_components": range(1, 3), "component": [Gaussian("EEE")]}), {}),
         "consensus": (Consensus(mixture(Gaussian("diag")), 3, 2), {}),
+        "sum": (mixture(Sum([Gaussian("EII"), Uniform()])), {}),
+        "spike": (mixture(Sum([Gaussian("diag"), PointMass([5.1, 3.5, 1.4, 0.2])])), {}),
+        "known": (mixture(Gaussian(floor=1e-6), priors="conjugate", fixed={"weights": [0.4, 0.6]}), {}),
+        "sites": (mixture(Gaussian("diag"), EM(max_iter=3), priors=priors), {}),
+        "given": (Mixture.from_parameters(Gaussian("diag"), [0.3, 0.7], given), None),
+        "discriminant": (Discriminant(mixture(Gaussian("EEI"))), {"y": ["low", "high"] * 50}),
+        "table_regression": (
+            mixture(Regression("n", ["a", "species"], "poisson", ["b"]), mixing=Logit(["d"])),
+            {},
+        ),
+        "table_groups": (mixture(Regression("c", ["a"], "t")), {"groups": np.arange(100) // 5}),
+        "table_program": (mixture(FromModel(line), EM(max_iter=3)), {}),
+        "image_views": (
+            images.default_mixture(rows("image"), marks=patches, smooth=True, random_state=0),
+            {"marks": patches},
+        ),
+        "image_unmarked": (images.default_mixture(rows("image"), 2, smooth=True, random_state=0), {}),
+        "series": (series.default_mixture(rows("series"), 2, random_state=0), {}),
         "image": (image, {"marks": marks, "names": ["top", "bottom"]}),
     }
 
@@ -119,5 +172,6 @@ if __name__ == "__main__":
     folder.mkdir(exist_ok=True)
     for name, (model, arguments) in _cases().items():
         if not (folder / f"{name}.mixmod").exists():
-            model.fit(rows(name), **arguments).save(folder / f"{name}.mixmod")
+            model = model if arguments is None else model.fit(rows(name), **arguments)
+            model.save(folder / f"{name}.mixmod")
             np.savez_compressed(folder / f"{name}.npz", **numbers(name, model))
