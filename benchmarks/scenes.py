@@ -152,13 +152,14 @@ def peer(name: str, task: Task) -> tuple[np.ndarray, np.ndarray, float]:
 def held_out(name: str, cube: np.ndarray, marks: np.ndarray) -> Marked:
     """What a peer says of each fold of the marks, when it is fitted to the others."""
     places, labels = np.argwhere(marks[None] > 0), marks[marks > 0] - 1
-    folds, probabilities = folds_of(labels, patches_of(places, labels)), np.zeros((len(labels), marks.max()))
+    patches = patches_of(places, labels)
+    folds, probabilities = folds_of(labels, patches), np.zeros((len(labels), marks.max()))
     for fold in range(N_FOLDS):
         kept, target = marks.copy(), cube[marks > 0][None, folds == fold]
         kept[marks > 0] *= folds != fold
         task = Task(cube, kept, target, kept, np.zeros(target.shape[:2]), 0)
         probabilities[np.ix_(folds == fold, np.unique(labels[folds != fold]))] = peer(name, task)[1][0]
-    return Marked(places, labels, folds, np.arange(len(labels)), probabilities)
+    return Marked(places, labels, patches, folds, np.arange(len(labels)), probabilities)
 
 
 def with_peer(name: str, task: Task, cached: Callable[..., Any]) -> dict[str, Result]:

@@ -27,13 +27,14 @@ class Marked(NamedTuple):
 
     Attributes:
         places: (n, 3) the image, line and column of each.
-        labels, folds: (n,) its class, and its fold.
+        labels, patches, folds: (n,) its class, its patch and its fold.
         scored: (m,) the positions, among the n, of those that were held out.
         probabilities: (m, K) what the classifier said of them then.
     """
 
     places: np.ndarray
     labels: np.ndarray
+    patches: np.ndarray
     folds: np.ndarray
     scored: np.ndarray
     probabilities: np.ndarray
@@ -53,7 +54,7 @@ def calibrated(
 ) -> tuple[Blend, np.ndarray]:
     """The blend that best predicts held-out marks, and its (m, K) probabilities of those.
 
-    Each fold is smoothed with only the other folds marked. In large images this is done around some of
+    Each fold is smoothed with only the other patches marked. In large images this is done around some of
     the marks, and the rest are left with NaN.
     """
     around = np.full(marked.probabilities.shape, np.nan)
@@ -64,7 +65,9 @@ def calibrated(
         is_shown = is_inside[marked.scored]
         probabilities[tuple(offsets[marked.scored[is_shown]].T)] = marked.probabilities[is_shown]
         for fold in range(N_FOLDS):
-            known, is_kept = np.full(links.shape[:2], -1), is_inside & (marked.folds != fold)
+            # The rest of a patch that is cut among the folds would give its held-out part away.
+            is_kept = is_inside & ~np.isin(marked.patches, marked.patches[marked.folds == fold])
+            known = np.full(links.shape[:2], -1)
             known[tuple(offsets[is_kept].T)] = marked.labels[is_kept]
             held_out = own[marked.folds[marked.scored[own]] == fold]
             if len(held_out):

@@ -148,13 +148,17 @@ class Rows:
         """The marked pixels, and what the fitted views said of them when they were held out."""
         rows = np.flatnonzero(np.asarray(self.labels) >= 0)
         scored, labels = np.searchsorted(rows, views.held_out_.index), np.asarray(self.labels)[rows]
-        return Marked(self.places, labels, self._folds, scored, views.held_out_.to_numpy())
+        return Marked(self.places, labels, self._patches, self._folds, scored, views.held_out_.to_numpy())
+
+    @cached_property
+    def _patches(self) -> np.ndarray:
+        assert self.labels is not None
+        return patches_of(self.places, self.labels[self.labels >= 0])
 
     @cached_property
     def _folds(self) -> np.ndarray:
         assert self.labels is not None
-        labels = self.labels[self.labels >= 0]
-        return folds_of(labels, patches_of(self.places, labels))
+        return folds_of(self.labels[self.labels >= 0], self._patches)
 
     def typical(self) -> np.ndarray:
         """Some of the rows, drawn by weight."""

@@ -81,6 +81,12 @@ def test_fields_are_smoothed_and_stay_calibrated(monkeypatch, tmp_path):
     assert rough.overall < 0.72 and rough.calibration_error < 0.05
 
 
+def test_one_patch_for_each_class_does_not_vouch_for_itself():
+    noise, marks = np.random.default_rng(0).normal(10, 1, (40, 40, 4)), np.zeros((40, 40), int)
+    marks[5:11, 5:11], marks[28:34, 28:34] = 1, 2
+    assert default_mixture(noise, marks=marks, smooth=True).fit(noise, marks=marks).accuracy_.overall < 0.8
+
+
 def test_smoothing_backs_off_where_the_spectrum_alone_decides():
     rng = np.random.default_rng(0)
     share = 8 * ndimage.gaussian_filter(rng.normal(size=(70, 70)), 4) + rng.normal(0, 0.5, (70, 70))
