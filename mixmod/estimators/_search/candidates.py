@@ -195,8 +195,8 @@ class Examiner:
 
     def _held_out_mean(self, candidate: Mixture, table: Table) -> float:
         """A row is held out by a weight of zero, so labels, constraints and Dask chunks keep their rows."""
-        weights = self.given.weights(table.n_rows)
-        weights, given = 1.0 if weights is None else weights, replace(self.given, n_observations=None)
+        own, given = self.given.weights(table.n_rows), replace(self.given, n_observations=None)
+        weights = np.ones(table.n_rows) if own is None else own
         totals = []
         for masks in self.folds:
             train, test = (replace(given, sample_weight=weights * mask) for mask in masks)
