@@ -5,6 +5,8 @@ from functools import partial
 from mixmod import plot
 from mixmod._describe.layout import column_label
 from mixmod.estimators._inspection import is_mixture, mixture_of
+from mixmod.estimators._state import fit_of
+from mixmod.plot._covariates import _trials
 from mixmod.report._figures import HALF, picture
 from mixmod.report._findings import Findings
 from mixmod.report._results import Part, Section, first_of
@@ -23,7 +25,12 @@ def section(found: Findings) -> Section:
     columns = component.columns
     own = component.conditions_on([*columns.names, *given.names]) if found.rows is not None else ()
     responses = [name for name in component.responses() if columns.levels[columns.names.index(name)] is None]
-    pairs = [(response, covariate) for response in responses for covariate in own]
+    pairs = [
+        (response, covariate)
+        for response in responses
+        for covariate in own
+        if covariate != _trials(fit_of(mixture), response)
+    ]
     lines = [
         picture(
             partial(

@@ -58,7 +58,7 @@ def clusters(found: Findings, summary: Summary) -> Section:
     profile = profile_of(fit)
     size = (WHOLE if len(curves) == 1 else HALF, 3.9)
     pictures = [picture(partial(_curves, one, names), _caption(one), size) for one in curves[:_MOST_CURVES]]
-    if profile.contrasts and not curves:
+    if len(profile.contrasts) > 1 and not curves:
         caption = "Each cluster's mean, or share of a level. What differs most is at the top."
         pictures.append(picture(partial(plot.profiles, fit, cluster_names=names), caption))
     if sample is not None and len(plottable(sample)) >= 2:

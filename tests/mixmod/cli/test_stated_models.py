@@ -75,7 +75,10 @@ def test_the_family_of_a_regression(mixmod, flags, likelihood):
     x, n = rng.normal(size=80), rng.integers(1, 5, 80)
     y = rng.binomial(n, 1 / (1 + np.exp(-x)))
     pd.DataFrame({"x": x, "n": n, "y": y}).to_csv("rows.csv", index=False)
-    run = mixmod(f"fit rows.csv -k 1 --response y --shared-covariate x {flags} --out out")
+    run = mixmod(
+        f"fit rows.csv -k 1 --response y --shared-covariate x {flags} --out out", drawn="trials" in flags
+    )
+    assert "Not drawn" not in Path("out/report.html").read_text(encoding="utf-8")
     best = optimize.minimize(lambda b: -likelihood(y, n, b[0] + b[1] * x).sum(), [0, 0])
     assert_allclose(run.log_likelihood, -best.fun, rtol=1e-7)
 
