@@ -1,15 +1,14 @@
 """mixmod beside its peers and its last release: same data, same start, float64, same threads.
 
-    python benchmarks/speed.py [NAME ...] [--data FOLDER] [--released CHECKOUT]
+    python benchmarks/speed.py [NAME ...] [--data FOLDER] [--released CHECKOUT] [--rounds N]
 
 Needs the packages in benchmarks/requirements.txt. Run it on an idle machine. It fails if two likelihoods
 that should agree do not. An iteration is a plain one, without set-up: a peer's is the difference between a
 long and a short run. The share is of the measured rate of a large matrix product, and counts only the
-arithmetic that the pass cannot do without.
+arithmetic that the pass cannot do without. With OMP_NUM_THREADS=1, times are the processor's.
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -52,9 +51,9 @@ def timed(work: Callable[[], object], repeats: int) -> tuple[float, object]:
     """The best time of a few, and the result."""
     times = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = versions.clock()
         result = work()
-        times.append(time.perf_counter() - began)
+        times.append(versions.clock() - began)
     return min(times), result
 
 
@@ -108,8 +107,8 @@ def compare(
     X, start = data
     mixture = Mixture(component, start.max() + 1, init=start)
     mine, theirs, note = [], [], "another update"
-    for _ in range(3):
-        mine += versions.steps(mixture, X, 7)[0]
+    for _ in range(arguments.rounds):
+        mine += versions.steps(mixture, X, 9)[0]
         short, (long, scorer) = timed(partial(run, 1), 1)[0], timed(partial(run, 4), 1)
         theirs.append((long - short) / 3)
     if tolerance:
@@ -304,6 +303,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(by_name)}; default all")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     parser.add_argument("--released", type=Path, help=f"a checkout of {versions.RELEASED}; default from git")
+    parser.add_argument("--rounds", type=int, default=3, help="turns that mixmod and a peer each take")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(by_name):
         parser.error(f"unknown case(s): {', '.join(sorted(unknown))}")

@@ -23,6 +23,9 @@ import numpy as np
 ROOT = Path(__file__).resolve().parent.parent
 RELEASED = "051cb07"
 
+#: On one thread the processor's time will do, and other work on the machine disturbs it less.
+clock = time.thread_time if os.environ.get("OMP_NUM_THREADS") == "1" else time.perf_counter
+
 
 @contextmanager
 def checkout(given: Path | None) -> Iterator[Path]:
@@ -100,9 +103,9 @@ def steps(mixture: Any, X: np.ndarray, count: int) -> tuple[list[float], float]:
     with threadpool_limits(1, "blas"):  # As in a fit.
         state = algorithm.init(problem)
         for _ in range(2 + count):
-            began = time.perf_counter()
+            began = clock()
             state = algorithm.step(problem, state)
-            times.append(time.perf_counter() - began)
+            times.append(clock() - began)
     return times[2:], state.objective
 
 
@@ -121,20 +124,20 @@ def gradient(kind: str, X: np.ndarray, start: np.ndarray, count: int) -> tuple[f
     leaves = {name: value.requires_grad_() for name, value in problem.starts()[0].parameters.items()}
     blocks = [Batch(rows) for rows in torch.from_numpy(X).split(8192)]
     for _ in range(count):
-        began, likelihood = time.perf_counter(), 0.0
+        began, likelihood = clock(), 0.0
         for block in blocks:
             share = problem.component.scorer(leaves)(block).log_density.logsumexp(1).sum()
             share.backward()
             likelihood += share.item()
-        times.append(time.perf_counter() - began)
+        times.append(clock() - began)
     return float(np.median(times)), likelihood
 
 
 def fit(kind: str, X: np.ndarray, start: np.ndarray, _: int) -> tuple[float, float]:
     """The seconds of a default fit from this start, and its likelihood."""
-    began = time.perf_counter()
+    began = clock()
     likelihood = mixture(kind, start).fit(X).log_likelihood_
-    return time.perf_counter() - began, likelihood
+    return clock() - began, likelihood
 
 
 def peak_megabytes() -> float:
