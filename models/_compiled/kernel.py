@@ -50,7 +50,8 @@ class Kernel:
     def __call__(self, batch: Batch) -> Distances:
         if not self._suits(batch):
             return self._plain(batch)
-        return Distances(*self._compiled.distances(batch), lambda: self._plain(batch).filled())
+        squared, log_volume, moments = self._compiled.distances(batch)
+        return Distances(squared, log_volume, moments, lambda: self._plain(batch).filled())
 
     def fused_pass(self, second_order: bool, tails: Tails | None = None) -> FusedPass:
         """The whole soft E-step, of Gaussian clusters or of t clusters with these ``tails``."""

@@ -12,12 +12,16 @@ from functools import reduce
 from typing import Any
 
 from llvmlite import ir
-from numba import config, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# Numba's own annotations describe how an intrinsic is defined, not how compiled code calls it.
+intrinsic: Any = extending.intrinsic
+
+_CHOSEN = vars(config)["CPU_FEATURES"]
+_FEATURES = get_host_cpu_features() if _CHOSEN is None else _CHOSEN
 
 #: The narrowest pack, and the rows of a tile. Four packs of `TILE` fill at most half of the registers.
 LANES, TILE = (8, 32) if "+avx512f" in _FEATURES else (4, 8)

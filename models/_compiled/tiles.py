@@ -45,7 +45,7 @@ def padded(size: int, multiple: int) -> int:
 def room(*shape: int, make: Callable[[int], np.ndarray] = np.zeros) -> np.ndarray:
     """An array that starts on a cache line, so that no pack in it straddles two."""
     flat = make(math.prod(shape) + 7)
-    return np.ndarray(shape, float, flat, -ctypes.addressof(ctypes.c_char.from_buffer(flat)) % 64)
+    return np.ndarray(shape, float, flat, -ctypes.addressof(ctypes.c_char.from_buffer(flat.data)) % 64)
 
 
 def widened(array: np.ndarray, width: int) -> np.ndarray:
