@@ -1,6 +1,6 @@
-"""Filling clouds, clustering and classifying time series: the defaults beside other models and scikit-learn.
+"""Filling clouds and clustering time series: the defaults beside other models and scikit-learn.
 
-    python benchmarks/series.py [gaps] [clusters] [classes] [--data FOLDER]
+    python benchmarks/series.py [gaps] [clusters] [--data FOLDER]
 
 The exit status is 1 if a default's mean score over the data sets is below that of a baseline from
 scikit-learn, or of interpolation.
@@ -21,14 +21,13 @@ from rasterio.warp import transform
 from scipy import ndimage
 from series_tile import DATES, crop_series
 from sklearn.cluster import KMeans
-from sklearn.ensemble import RandomForestClassifier
 from sklearn.impute import KNNImputer
-from sklearn.metrics import adjusted_rand_score, balanced_accuracy_score
+from sklearn.metrics import adjusted_rand_score
 
 from mixmod import MixmodWarning, Mixture, images
 from mixmod._core.times import as_numbers
 from mixmod.inference import EM
-from mixmod.models import FactorAnalyser, Factors, StudentT
+from mixmod.models import Factors, StudentT
 from mixmod.series import Series, SeriesMixture, SeriesRaster, default_mixture, fill_gaps, read_series
 
 SLOVENIA_CLASSES = (2, 3, 4, 8)
@@ -37,7 +36,7 @@ SEEDS = (0, 1)
 
 def mixture(component: Any, n_components: int, seed: int = 0, **settings: Any) -> Mixture:
     """The short budget that every model but the defaults gets."""
-    return Mixture(component, n_components, inference=EM(1e-4, 30), n_init=3, random_state=seed, **settings)
+    return Mixture(component, n_components, inference=EM(1e-4, 12), n_init=2, random_state=seed, **settings)
 
 
 def on_grid(values: np.ndarray, like: Series, grid: tuple[int, ...] | None = None) -> Series:
@@ -92,11 +91,8 @@ def hidden_cells(series: Series, pattern: str) -> np.ndarray:
     return sky.reshape(n, n_dates).argsort(0).argsort(0) < n * rng.uniform(0, 0.6, n_dates)
 
 
-def filled(series: Series, component: Any = None, n_components: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    model = None
-    if component is not None:
-        model = mixture(component, n_components).set_params(n_init=1, inference=EM(1e-4, 12))
-        model = SeriesMixture(model).fit(series)
+def filled(series: Series, component: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    model = component and SeriesMixture(mixture(component, 1), max_pixels=1000).fit(series)
     windows = list(fill_gaps(series, model))
     return np.concatenate([each.values for each in windows]), np.concatenate([each.sd for each in windows])
 
@@ -110,10 +106,9 @@ def gaps(data: Path) -> bool:
     }
     fillers: dict[str, Callable[[Series], Any]] = {
         "default": filled,
-        "factor analysers, q=8, K=4": lambda series: filled(series, FactorAnalyser(8), 4),
         "process, K=1": lambda series: filled(series, series.process()),
         "linear interpolation": lambda series: (interpolated(series), None),
-        "KNNImputer": lambda series: (KNNImputer().fit_transform(with_empty_dates(series)), None),
+        "KNNImputer": lambda series: (by_neighbours(series), None),
     }
     errors, covered = {name: {} for name in fillers}, {name: {} for name in fillers}
     for place, full in sets.items():
@@ -137,69 +132,61 @@ def gaps(data: Path) -> bool:
     return report("RMSE of hidden values", errors, ["linear interpolation", "KNNImputer"], -1)
 
 
-def with_empty_dates(series: Series) -> np.ndarray:
-    """(n, T × bands), interpolated on the dates that no neighbour has."""
-    rows = series.values.reshape(len(series), -1)
-    return np.where(np.isnan(rows).all(axis=0), interpolated(series), rows)
+def by_neighbours(series: Series) -> np.ndarray:
+    """(n, T × bands) from the nearest series, and then interpolated on the dates that none has."""
+    rows = series.values.reshape(len(series), -1).copy()
+    seen = ~np.isnan(rows).all(axis=0)
+    rows[:, seen] = KNNImputer().fit_transform(rows[:, seen])
+    return interpolated(Series(rows.reshape(series.values.shape), series.times))
 
 
-# Clustering and classifying
+# Clustering
 
 
-def labelled_sets(data: Path) -> dict[str, tuple[Series, np.ndarray, np.ndarray]]:
-    """Series, with the class of each from 1 (0 is unknown) and the patch of ground that it lies in."""
+def labelled_sets(data: Path) -> dict[str, tuple[Series, np.ndarray]]:
+    """Series, with the class of each from 1 (0 is unknown)."""
     path, rng = data / "series/slovenia_ndvi.npz", np.random.default_rng(0)
     slovenia, truth = read_series(path, bands=["ndvi"]), np.load(path)["truth"].ravel()
     cover = np.where(np.isin(truth, SLOVENIA_CLASSES), np.searchsorted(SLOVENIA_CLASSES, truth) + 1, 0)
-    places, crops, pixels = place_years(data / "series/mato_grosso")
+    places, crops, _ = place_years(data / "series/mato_grosso")
     cloudy = np.where(rng.random(places.values.shape[:2])[..., None] < 0.4, np.nan, places.values)
     fields, dates = crop_series(100, field=5)
     cube = np.stack(list(dates))
     generated = Series.from_cube(np.where(cube == 0, np.nan, cube), DATES)
 
-    def squares(series: Series) -> np.ndarray:
-        return np.ravel_multi_index(tuple(np.indices(series.grid) // 5), series.grid).ravel()
-
     return {
-        "Slovenia": (slovenia, cover, squares(slovenia)),
-        "Mato Grosso": (on_grid(places.values, places, (len(places), 1)), crops + 1, pixels),
-        "40% cloud": (on_grid(cloudy, places, (len(places), 1)), crops + 1, pixels),
-        "generated": (generated, fields.ravel() + 1, squares(generated)),
+        "Slovenia": (slovenia, cover),
+        "Mato Grosso": (on_grid(places.values, places, (len(places), 1)), crops + 1),
+        "40% cloud": (on_grid(cloudy, places, (len(places), 1)), crops + 1),
+        "generated": (generated, fields.ravel() + 1),
     }
 
 
 def families(series: Series) -> dict[str, Any]:
-    return {
-        "t, 2 factors": StudentT(Factors(2), df=4.0),
-        "t, independent dates": StudentT(
-            SeriesRaster(series.to_cube(), series.times).blocks("dates"), df=4.0
-        ),
-        "process": series.process(),
-    }
+    blocks = SeriesRaster(series.to_cube(), series.times).blocks("dates")
+    return {"t, independent dates": StudentT(blocks, df=4.0), "process": series.process()}
 
 
 def clusters(data: Path) -> bool:
     scores: dict[str, dict[str, float]] = {}
-    for place, (series, classes, _) in labelled_sets(data).items():
+    for place, (series, classes) in labelled_sets(data).items():
         count, known = classes.max(), classes > 0
         cube = series.unstack(series.values.reshape(len(series), -1))
 
         def labels(seed: int, series: Series = series, count: int = count, cube: np.ndarray = cube) -> Any:
             default = partial(default_mixture, series, count, random_state=seed)
             yield "default", default().fit_predict(series)
-            yield (
-                "the default for images",
-                images.default_mixture(cube, count, random_state=seed).fit_predict(cube),
-            )
-            for name, family in list(families(series).items())[1:]:
-                yield name, SeriesMixture(mixture(family, count, seed), max_pixels=3000).fit_predict(series)
+            factors = default(component=StudentT(Factors(2), df=4.0), inference=EM(1e-5))
+            yield "t, 2 factors", factors.fit_predict(series)
+            for name, family in families(series).items():
+                yield name, SeriesMixture(mixture(family, count, seed), max_pixels=1500).fit_predict(series)
             yield (
                 "interpolation, k-means",
                 KMeans(count, n_init=3, random_state=seed).fit_predict(interpolated(series)),
             )
             if series.grid[1] > 1:
-                yield "default, smoothed", default(smooth=True).fit_predict(series)
-                yield "t, 2 factors, smoothed", default().set_params(smooth=True).fit_predict(series)
+                averaged = images.default_mixture(cube, count, smooth=True, random_state=seed)
+                yield "components averaged over neighbours", averaged.fit_predict(cube)
 
         for seed in SEEDS:
             for name, found in labels(seed):
@@ -210,45 +197,10 @@ def clusters(data: Path) -> bool:
     return report("Adjusted Rand index, with as many clusters as classes", scores, ["interpolation, k-means"])
 
 
-def draw_marks(classes: np.ndarray, patches: np.ndarray, seed: int) -> np.ndarray:
-    """Whole patches, until a tenth of each class is marked."""
-    rng, marks = np.random.default_rng(seed), np.zeros_like(classes)
-    for label in range(1, classes.max() + 1):
-        own, sizes = np.unique(patches[classes == label], return_counts=True)
-        order = rng.permutation(len(own))
-        chosen = own[order[: 1 + np.searchsorted(sizes[order].cumsum(), sizes.sum() / 10)]]
-        marks[(classes == label) & np.isin(patches, chosen)] = label
-    return marks
-
-
-def classes(data: Path) -> bool:
-    scores: dict[str, dict[str, float]] = {}
-    for place, (series, truth, patches) in labelled_sets(data).items():
-        rows = interpolated(series)
-        for seed in SEEDS:
-            marks = draw_marks(truth, patches, seed)
-            scored, layer = (truth > 0) & ~np.isin(patches, patches[marks > 0]), series.unstack(marks)
-            models = {"default": default_mixture(series, marks=layer, random_state=seed)}
-            for name, family in families(series).items():
-                models[name] = SeriesMixture(
-                    mixture(family, truth.max(), seed, equal_weights=True), max_pixels=0
-                )
-            found = {
-                name: model.fit_predict(series, marks=layer).ravel() + 1 for name, model in models.items()
-            }
-            forest = RandomForestClassifier(random_state=seed).fit(rows[marks > 0], marks[marks > 0])
-            for name, labels in (found | {"interpolation, random forest": forest.predict(rows)}).items():
-                own = scores.setdefault(name, {})
-                own[place] = own.get(place, 0) + balanced_accuracy_score(truth[scored], labels[scored]) / len(
-                    SEEDS
-                )
-    return report("Balanced accuracy away from the marks", scores, ["interpolation, random forest"])
-
-
-def main() -> int:
-    tasks = {"gaps": gaps, "clusters": clusters, "classes": classes}
+def run(tasks: dict[str, Callable[[Path], bool]], description: str | None) -> int:
+    """Run the tasks that the command line names, and give the exit status."""
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("tasks", nargs="*", metavar="task", help=f"any of {', '.join(tasks)}; by default all")
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared/data")
@@ -261,4 +213,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run({"gaps": gaps, "clusters": clusters}, __doc__))

@@ -8,16 +8,15 @@ import numpy as np
 from mixmod import images
 from mixmod._core.contract.component import Component
 from mixmod._core.engine.algorithm import Algorithm
-from mixmod.images import Views
-from mixmod.inference import EM, Splitting
-from mixmod.models import Factors, StudentT
+from mixmod.inference import EM
+from mixmod.models import Factors, GaussianProcess, StudentT
 from mixmod.series._mixture import SeriesMixture, all_series, processes_among
 from mixmod.series._series import Series
 
 _N_FACTORS = 2
 _COLUMNS_FOR_FACTORS = 8  # Fewer need no factors, and might lose so many to cloud that none could be fitted.
 _DEGREES_OF_FREEDOM = 4.0
-#: The library's own tolerance spends most of such a fit on variances that no longer move the labels.
+#: The library's own tolerance spends most of a process's fit on kernel parameters that move no label.
 _TOLERANCE = 1e-5
 
 
@@ -40,22 +39,13 @@ def default_mixture(
     Example:
         >>> model = default_mixture(series, 6, smooth=True).fit(series)
     """
-    given = all_series(series)
     settings = {"masks": masks, "marks": marks, "inference": inference, "random_state": random_state}
-    model = images.default_mixture(
-        given, n_components, component=component, smooth=smooth, smoother=smoother, **settings
-    )
+    # Smoothing is set afterwards, since averaging a series' components over its neighbours made worse maps.
+    model = images.default_mixture(all_series(series), n_components, component=component, **settings)
     mixture = getattr(model.estimator, "estimator", model.estimator)
-    if component is None and not (
-        isinstance(model.estimator, Views)
-        or model.context
-        or model.max_pixels == 0
-        or isinstance(mixture.inference, Splitting)
-    ):
-        mixture.component, model.n_principal = _factors(given[0].shape[2]), None
-    if mixture.inference is None and not isinstance(model.estimator, Views) and model.n_principal is None:
+    if isinstance(component, GaussianProcess) and mixture.inference is None:
         mixture.inference = EM(_TOLERANCE)
-    return SeriesMixture(**model.get_params(deep=False))
+    return SeriesMixture(**model.get_params(deep=False)).set_params(smooth=smooth, smoother=smoother)
 
 
 def table_components(

@@ -117,7 +117,7 @@ def filled_table(series: Series, model: Any = None) -> pd.DataFrame:
         frame = pd.DataFrame(rows, own.index, names)
         frame = pd.concat([frame, own.loc[:, ~own.columns.isin(names)]], axis=1)
         given, rows = [_Part.of(mixture, list(own.columns), list(frame.columns))], frame.to_numpy()
-    used = ~np.isnan(series.values).all(axis=(1, 2))
+    used = np.asarray(~np.isnan(series.values).all(axis=(1, 2)))
     chosen = np.random.default_rng(0).permutation(np.flatnonzero(used))[:_SAMPLE]
     parts = _Filler(series.times, series.bands, given, lambda: rows[chosen]).fill(rows, used)
     tables = []

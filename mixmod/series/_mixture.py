@@ -46,7 +46,7 @@ class SeriesMixture(ImageMixture):
     times_: np.ndarray
     quantities_: tuple[str, ...]
 
-    def fit(self, images: Any, y: Any = None, **arguments: Any) -> Self:
+    def fit(self, images: Any, y: Any = None, **arguments: Any) -> Self:  # type: ignore[override]
         """As `ImageMixture.fit`, for a series or a list of them with the same dates and bands."""
         given = all_series(images)
         first, rasters = given[0], list[Raster](given)

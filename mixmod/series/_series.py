@@ -164,7 +164,7 @@ class Series:
 
     def blocks(self, independent: Literal["bands", "dates"], covariance: Any = "VVV") -> "BlockDiagonal":
         """A `BlockDiagonal` with ``independent`` bands or dates, for the columns of `rows`."""
-        return blocks_of(~np.isnan(self.values).all(0), independent, covariance)
+        return blocks_of(np.asarray(~np.isnan(self.values).all(0)), independent, covariance)
 
     def rows(self, component: Any = None) -> pd.DataFrame:
         """The frame to fit ``component`` to: a row for each series, and a column for each date and band.
@@ -186,7 +186,9 @@ class Series:
         empty = np.asarray(np.isnan(self.values).all(0))
         if isinstance(component, GaussianProcess) or not empty.any():
             return frame
-        warn_of_empty(np.array(time_names(self.times))[empty.any(1)], empty.sum(), "that no series has")
+        warn_of_empty(
+            np.array(time_names(self.times))[empty.any(1)].tolist(), empty.sum(), "that no series has"
+        )
         return frame.loc[:, ~empty.ravel()]
 
     def match(self, mixture: "Mixture") -> tuple["Mixture", pd.DataFrame]:

@@ -18,6 +18,8 @@ from mixmod.models._process.layout import Layout
 
 _KEPT_NUMBERS = 2**23  # A block keeps this much of its factors for the statistics, and redoes the rest.
 _ROWS_IN_A_TASK = 256
+# Where this many rows share each pattern of a few dates, matrix products give the sums sooner than a filter.
+_ROWS_SHARING_DATES, _FEW_DATES = 256, 128
 #: Rows with less than this share of a cluster's weight in a block would, all together, be lost in rounding.
 _NEGLIGIBLE = 1e-20
 
@@ -123,7 +125,7 @@ def filtered_pass(layout: Layout, batch: Batch, band: Band, process: Process) ->
     dates = batch.cached(
         (layout.key, band.name, "dates"), lambda: _Dates.of(layout.times_of(batch.values).numpy(), band)
     )
-    values, kernel = np.require(batch.values.numpy(), np.float64, "CW"), band.kernel
+    values, kernel = np.require(batch.values.numpy(), np.float64, ["C", "W"]), band.kernel
     coefficients, variance, length, noise = (np.array(value.numpy(), np.float64) for value in process)
     (value, slope), states = kernel.polynomials(), (0,) * kernel.n_states
     cells = (states, values, dates.columns, dates.when, dates.times)
@@ -138,6 +140,11 @@ def filtered_pass(layout: Layout, batch: Batch, band: Band, process: Process) ->
 
     def sums(weights: Tensor) -> Statistics:
         groups = batch.cached((layout.key, band.name, "groups"), lambda: _Groups.of(values, dates))
+        if len(groups.spans) * _ROWS_SHARING_DATES <= len(batch) and groups.n_cells.max() <= _FEW_DATES:
+            stacks = layout.stacks(batch, band, len(noise))
+            return reduce(
+                add, (band.sums(process, each, band.roots(process, each), weights) for each in stacks)
+            )
         shares = np.ascontiguousarray(weights.double().numpy().T)
         size, singles = len(dates.design) + 1, np.column_stack([rows, rows + 1])
 

@@ -77,6 +77,17 @@ def test_gradients_and_the_squared_exponential_take_the_dense_form():
         )
 
 
+def test_many_rows_of_one_pattern_have_the_same_sums_by_either_way(monkeypatch):
+    X, _, clusters = processes.series(300)
+    prepared = Mixture(GaussianProcess(processes.TIMES), 2, init=clusters).prepare(X)
+    scores = prepared.component.scorer(prepared.starts()[0].parameters)(Batch(torch.tensor(X)))
+    weights = torch.tensor(np.random.default_rng(0).random((300, 2)))
+    by_matrices = scores.statistics(weights)["band 0"]
+    monkeypatch.setattr(passes, "_FEW_DATES", 0)
+    for name, value in scores.statistics(weights)["band 0"].items():
+        assert_allclose(value, by_matrices[name], 1e-10, 1e-10 * float(value.abs().max()))
+
+
 def test_threads_change_no_bit(monkeypatch):
     monkeypatch.setattr(passes, "_ROWS_IN_A_TASK", 16)
     X, _, clusters = processes.series(300, missing=0.4)
