@@ -7,28 +7,25 @@ A script draws every mark from a scene's ground reference.
 """
 
 import argparse
+import itertools
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from mixmod.images import default_mixture
-from mixmod.io import open_raster, read_marks
+from mixmod.io import open_raster
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "tests" / "_support"))
 
-from marking import Client, chromium, running, why_no_browser  # noqa: E402
+from marking import chromium, running, why_no_browser  # noqa: E402
 
-STROKES = 5
+STROKES = 4
 HINT_SCENES = ("salinas_a.mat", "jasper_ridge.npy", "indian_pines.npy")
 FURTHER_MARKS, DRAWS = 8, 3
 #: From letting go of the button to the frame after the newest map is drawn, on the browser's own clock.
@@ -43,56 +40,44 @@ STOPWATCH = """
 """
 
 
-@contextmanager
-def command(*arguments: Any) -> Iterator[str]:
-    """The address of a ``mixmod mark`` in a process of its own."""
-    line = [sys.executable, "-m", "mixmod", "mark", *map(str, arguments), "--no-browser"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            assert process.stdout is not None
-            yield process.stdout.readline().strip()
-        finally:
-            process.terminate()
-            process.communicate()
-
-
 def time_strokes(data: Path, out: Path) -> None:
     if reason := why_no_browser():
         sys.exit(reason)
-    image, truth = data / "salinas_a.mat", np.load(data / "salinas_a_truth.npy")
-    first, rng = np.load(data / "salinas_a_marks.npy"), np.random.default_rng(0)
-    start = ("--marks", data / "salinas_a_marks.npy")
-    times: dict[str, list[float]] = {"a stroke": [], "a stroke during a refit": [], "the fit alone": []}
-    with command(image, *start, "--smooth", "--out", out) as address, chromium() as page:
-        page.open(address)
-        page.settle()
-        page.driver.execute_script(STOPWATCH)
-        numbers = np.unique(first[first > 0])
+    image, marks_file = data / "salinas_a.mat", data / "salinas_a_marks.npy"
+    raster, marks, truth = open_raster(image), np.load(marks_file), np.load(data / "salinas_a_truth.npy")
+    # For each class, the middle of a stroke that lies within it and is not marked yet.
+    fields = [(truth == truth[marks == number][0]) & (marks == 0) for number in range(1, marks.max() + 1)]
+    places = [np.argwhere(ndimage.binary_erosion(field, np.ones((3, 7)))) for field in fields]
+    rng, turns = np.random.default_rng(0), itertools.cycle(range(len(fields)))
 
-        def stroke(turn: int) -> None:
-            at = turn % len(numbers)
-            inner = ndimage.binary_erosion((truth == numbers[at]) & (first == 0), np.ones((3, 7)))
-            row, column = rng.permutation(np.argwhere(inner))[0]
-            page.find(f"#classes li:nth-child({at + 1}) .choose").click()
-            page.drag("brush", (row, column - 2), (row, column + 2))
-
-        for name, in_a_row in (("a stroke", 1), ("a stroke during a refit", 2)):
-            for turn in range(STROKES):
-                for more in range(in_a_row):
-                    stroke(turn + more)
-                Client(address).settled()  # Asking the browser over and over would slow the fit.
-                page.wait(lambda: page.driver.execute_script("return window.took"))
-                times[name].append(page.driver.execute_script("return window.took") / 1000)
-    raster = open_raster(image)
-    (marks,), _ = read_marks(out / "marks.json", raster)
-    for _ in range(4):
+    def fit_alone() -> float:
         began = time.perf_counter()
         default_mixture(raster, marks=marks, smooth=True, random_state=0).fit(raster, marks=marks)
-        times["the fit alone"].append(time.perf_counter() - began)
-    del times["the fit alone"][0]  # It loads the compiled code.
-    for name, seconds in times.items():
-        ratio = np.median(seconds) / np.median(times["the fit alone"])
-        print(f"{name:24} median {np.median(seconds):.2f} s, slowest {max(seconds):.2f} s, {ratio:.2f} × fit")
+        return time.perf_counter() - began
+
+    def strokes(count: int) -> float:
+        at = next(turns)
+        page.driver.execute_script("arguments[0].click()", page.find(f"li:nth-child({at + 1}) .choose"))
+        for row, column in rng.permutation(places[at])[:count]:
+            page.drag("brush", (row, column - 2), (row, column + 2))
+        client.settled()  # Asking the browser over and over would slow the fit.
+        page.wait(lambda: page.driver.execute_script("return window.took"))
+        return float(page.driver.execute_script("return window.took")) / 1000
+
+    with running(image, "--marks", marks_file, "--smooth", "--out", out) as client, chromium() as page:
+        page.open(client.address)
+        client.settled()
+        page.settle()
+        page.driver.execute_script(STOPWATCH)
+        alone = min(fit_alone(), fit_alone())
+        print(f"the library's fit alone   {alone:.2f} s", flush=True)
+        for name, count in (("a stroke", 1), ("a stroke during a refit", 2)):
+            seconds = [strokes(count) for _ in range(STROKES)]
+            usual = np.median(seconds)
+            print(
+                f"{name:25} {usual:.2f} s, {usual / alone:.2f} × that; slowest {max(seconds):.2f} s",
+                flush=True,
+            )
 
 
 def accuracy_after(image: Path, truth: np.ndarray, seed: int, follows_hints: bool, out: Path) -> list[float]:

@@ -3,12 +3,15 @@
 import copy
 import warnings
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
+from mixmod import Mixture
 from mixmod._cli._flags import Fit
 from mixmod._cli._images import ImageJob
 from mixmod._cli._mark._drawing import Drawing
@@ -17,11 +20,12 @@ from mixmod._cli._mark._pieces import Marked
 from mixmod._cli._mark._scene import Piece, Scene, Window
 from mixmod._cli._overlays import Overlays
 from mixmod._cli._recipe import Recipe
-from mixmod.images import ImageMixture, Maps, default_mixture
+from mixmod.images import ImageMixture, Maps, Views, default_mixture
 from mixmod.images._maps import joined
 from mixmod.io import Raster
 
 _FULL_NOVELTY = 2
+_check: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
 
 
 class Layer(NamedTuple):
@@ -52,6 +56,14 @@ class Preview:
         return _layer(window, _maps(self.model, piece, window, _numbered(marks, self.keys), scene))
 
 
+class _Checking(Mixture):
+    """`Views` fits some twenty copies of its mixture. With this one, it can be given up between any two."""
+
+    def fit(self, *arguments: Any, **options: Any) -> Self:
+        _check.get()()
+        return super().fit(*arguments, **options)
+
+
 def refit(
     flags: Fit, scenes: Sequence[Scene], drawing: Drawing, pieces: Sequence[Marked], check: Callable[[], None]
 ) -> Preview:
@@ -65,6 +77,9 @@ def refit(
     )
     # The pieces hold only the chosen bands.
     model = ImageJob(rasters, "", overlays, flags).prepare(Recipe(replace(flags, bands=None)))
+    if isinstance(model.estimator, Views):
+        _check.set(check)
+        model.estimator.set_params(estimator=_Checking(**model.estimator.estimator.get_params(deep=False)))
     windows: list[list[Maps]] = [[] for _ in pieces]
 
     def keep(position: int, maps: Maps) -> None:
@@ -82,6 +97,8 @@ def refit(
             check()
             maps.append(_maps(model, scene.piece(*at.grid), at, own, scene))
     facts = _facts(model, keys, maps, coarse) | {"hints": hints(maps, coarse, marks)}
+    for key, cluster in zip(keys, facts["clusters"], strict=False):
+        cluster["patches"] = sum(ndimage.label(each.keys == key, np.ones((3, 3)))[1] for each in pieces)
     return Preview(model, keys, list(map(_layer, coarse, maps)), facts)
 
 

@@ -43,16 +43,19 @@ export function showClasses(classes, clusters, chosen, actions) {
     const row = rows.get(key) ?? rows.set(key, newRow(key, actions)).get(key);
     if ($("classes").children[at] !== row) $("classes").insertBefore(row, $("classes").children[at] ?? null);
     const part = (kind) => row.querySelector(`.${kind}`);
-    const { accuracy, share, mistaken_for: other } = (pixels && clusters.find((each) => each.key === key)) || {};
+    const { accuracy, share, patches, mistaken_for: other } = (pixels && clusters.find((each) => each.key === key)) || {};
     const isLow = accuracy < LOW_ACCURACY;
+    // One patch can be tested only on parts of itself, which proves little.
+    const isUntested = accuracy !== undefined && patches === 1 && !isLow;
     const marked = pixels ? counted(pixels, "pixel") : "no marks yet";
     const area = share === undefined ? "" : ` · ${percent(share)} of the map`;
     const mistake = clusters[other] ? `taken for ${clusters[other].name}` : "";
     fillSwatch(part("swatch"), colour, at < 9 ? at + 1 : "");
     part("name").textContent = name;
-    part("facts").textContent = isLow ? `${marked} · ${mistake}` : marked + area;
+    part("facts").textContent = marked + (isLow ? ` · ${mistake}` : isUntested ? " · add a second patch" : area);
     part("score").textContent = accuracy === undefined ? "" : percent(accuracy);
     part("score").classList.toggle("low", isLow);
+    part("score").classList.toggle("untested", isUntested);
     part("choose").title = `${name}\n${marked}${area}${mistake && `\nWhen it is wrong, it is mostly ${mistake}`}`;
     part("choose").setAttribute("aria-pressed", key === chosen);
   });

@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import rasterio
 from marking import PATIENCE, running
 from numpy.testing import assert_allclose, assert_array_equal
 from raster_files import write_tiff
 
+from mixmod import Mixture
 from mixmod._cli._mark import _scene, _worker
 from mixmod._cli._mark._colours import presets
 from mixmod._cli._mark._hints import hints
 from mixmod._cli._mark._scene import Window
 from mixmod.images._maps import maps_from
-from mixmod.io import Raster
+from mixmod.io import Raster, open_raster
 
 pytestmark = pytest.mark.usefixtures("mixmod")
 WEST, EAST = ((4, 8), (2, 6)), ((4, 8), (12, 16))
@@ -35,8 +35,7 @@ def said(state):
 
 
 def band(path):
-    with rasterio.open(path) as file:
-        return file.read(1)
+    return open_raster(path).read()[..., 0]
 
 
 def test_one_class_an_empty_class_and_masked_marks_get_plain_messages(scene):
@@ -81,6 +80,9 @@ def test_the_preview_and_finish_are_the_fit_of_the_same_flags(mixmod, monkeypatc
         west, _, east = map(client.add, ["west", "empty", "east"])
         client.paint(east, *EAST, image=1)
         client.paint(west, *WEST)
+        client.paint(west, (11, 15), (4, 8))
+        client.paint(east, (11, 15), (14, 18))
+        client.paint(east, (0, 3), (11, 14))
         fit, maps = client.settled()["fit"], [client.get("map", image=image)[0] for image in (0, 1)]
         saved = Path("out/marks.json").read_bytes()
         assert client.do("finish")["finishing"]
@@ -91,6 +93,7 @@ def test_the_preview_and_finish_are_the_fit_of_the_same_flags(mixmod, monkeypatc
     assert ours == json.loads(Path("direct/summary.json").read_text())
     assert state["finished"]["files"] == theirs.outputs
     assert fit["accuracy"] == theirs.held_out_accuracy["overall"] < 1
+    assert [each["patches"] for each in fit["clusters"]] == [2, 3]
     recalls = [each["recall"] for each in theirs.held_out_accuracy["classes"]]
     assert [each["accuracy"] for each in fit["clusters"]] == recalls
     for name, shown in zip(("one", "two"), maps, strict=True):
@@ -102,16 +105,16 @@ def test_the_preview_and_finish_are_the_fit_of_the_same_flags(mixmod, monkeypatc
 
 
 def test_a_newer_edit_supersedes_an_older_fit_and_does_not_wait_for_it(scene, monkeypatch):
-    started, released, fitted, shown, refit = threading.Event(), threading.Event(), [], [], _worker.refit
+    started, released, sizes, fit = threading.Event(), threading.Event(), [], Mixture.fit
 
-    def held(flags, scenes, drawing, *rest):
-        fitted.append(len(drawing.marked))
-        shown.append(client.get("state")["fit"])
-        started.set()
-        assert released.wait(PATIENCE)
-        return refit(flags, scenes, drawing, *rest)
+    def held(self, *arguments, **options):
+        if self.n_components > 1:  # Preprocessing fits one cluster.
+            sizes.append(self.n_components)
+            started.set()
+            assert released.wait(PATIENCE)
+        return fit(self, *arguments, **options)
 
-    monkeypatch.setattr(_worker, "refit", held)
+    monkeypatch.setattr(Mixture, "fit", held)
     with running("scene.tif", "--out", "out") as client:
         client.paint(client.add("a"), *WEST)
         client.paint(client.add("b"), *EAST)
@@ -119,9 +122,10 @@ def test_a_newer_edit_supersedes_an_older_fit_and_does_not_wait_for_it(scene, mo
         client.paint(client.add("c"), (10, 14), (2, 6))
         assert client.paint(last := client.add("d"), (10, 14), (12, 16))["is_fitting"]
         released.set()
-        assert len(client.settled()["fit"]["clusters"]) == 4
+        assert len(client.until(lambda state: state["fit"])["fit"]["clusters"]) == 4
         assert not client.do("rename", key=last, name="e")["is_fitting"]
-    assert fitted == [2, 4] and shown == [None, None]
+    # The fit of two classes ends with the step that it was in, and that of three never starts.
+    assert sizes[0] == 2 and set(sizes[1:]) == {4}
 
 
 def test_a_fit_that_fails_is_a_message_and_the_next_one_runs(scene):
