@@ -26,7 +26,7 @@ sys.path.insert(0, str(ROOT / "tests" / "_support"))
 from marking import chromium, running, why_no_browser  # noqa: E402
 
 STROKES = 4
-HINT_SCENES = ("salinas_a.mat", "jasper_ridge.npy", "indian_pines.npy")
+HINT_SCENES = ("salinas_a.mat", "jasper_ridge.npy")
 FURTHER_MARKS, DRAWS = 8, 3
 #: From letting go of the button to the frame after the newest map is drawn, on the browser's own clock.
 STOPWATCH = """
