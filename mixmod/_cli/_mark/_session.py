@@ -16,6 +16,7 @@ from mixmod._cli._mark._runs import Runs
 from mixmod._cli._mark._scene import Scene, Window, preview_pixels
 
 _MOST_UNDONE = 200
+_WORTH_READING = 0.75  # A window's step, as a share of that of the map in hand.
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Session:
         scene = self.scenes[image]
         window = window.thinned(preview_pixels(len(scene.fitted)))
         with self.lock:
-            self.looking = (image, window) if window.step < scene.coarse.step else None
+            self.looking = (image, window) if window.step <= _WORTH_READING * scene.coarse.step else None
             self.lock.notify_all()
 
     def finish(self) -> None:
