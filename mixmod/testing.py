@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from mixmod import inference, load
 from mixmod._core.contract.component import Component
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.errors import MixmodWarning
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._state import fit_of

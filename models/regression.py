@@ -16,7 +16,8 @@ from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.errors import USE_A_SEARCH, Advice, listing
 from mixmod.models._regression.design import Design, average_row, check_present, column_list
-from mixmod.models._regression.families import FAMILIES, Family
+from mixmod.models._regression.families import FAMILIES
+from mixmod.models._regression.family import Family
 from mixmod.models._regression.findings import arbitrary_coefficients, narrow_lines, separations
 from mixmod.models._regression.newton import Expansion, newton_step, safe_length, weighted_squares
 from mixmod.models._regression.reader import Reader, Rows

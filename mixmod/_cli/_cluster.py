@@ -33,7 +33,11 @@ def connected(address: str | None) -> Iterator[None]:
 @contextmanager
 def sending_rows(wanted: bool) -> Iterator[None]:
     """Have each fit hand its rows to the workers."""
-    token = SEND_TO_CLUSTER.set(wanted)
+    send = None
+    if wanted:
+        from mixmod._core.data.dask_table import sent_to_cluster as send
+
+    token = SEND_TO_CLUSTER.set(send)
     try:
         yield
     finally:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixmod._cli._blame import is_mistake
 from mixmod._cli._folder import LABELS
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.errors import Advice, warn
 from mixmod.estimators._consensus.pooling import Verdict
 from mixmod.estimators._inspection import is_mixture, mixture_of

@@ -14,7 +14,7 @@ from mixmod._cli._folder import LABELS
 from mixmod._cli._job import Job, names_of, remembered, table_options
 from mixmod._cli._recipe import Recipe
 from mixmod._cli._rows import write_labels
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.errors import listing, warn
 from mixmod.estimators._column_families import ColumnKinds, joined
 from mixmod.estimators._inspection import is_mixture, mixture_of

@@ -12,7 +12,8 @@ from mixmod._core.contract.model import Model
 from mixmod._core.data import inputs
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import Held, replay, spread
-from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.sources import as_table
+from mixmod._core.data.table import Table
 from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.engine.draws import check_room

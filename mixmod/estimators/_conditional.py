@@ -11,7 +11,8 @@ from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.data.blocks import RowFacts
-from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.sources import as_table
+from mixmod._core.data.table import Table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.assignment import probabilities
 from mixmod._core.engine.responsibilities import draw_labels, normalise

@@ -15,7 +15,8 @@ from sklearn.utils.validation import column_or_1d
 from mixmod._core.data import inputs
 from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.parallel import replay, spread
-from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.sources import as_table
+from mixmod._core.data.table import Table
 from mixmod._core.errors import Advice, listing, warn
 from mixmod._describe.layout import Grid, Summary, counted
 from mixmod.estimators._base import Estimator, check_fitted, forget, innermost, note_columns

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mixmod._core.data.inputs import cluster_numbers
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.errors import check_integer
 from mixmod._describe.cluster_profile import ClusterProfile, Sample
 from mixmod.estimators._base import Estimator, check_fitted, innermost

@@ -14,7 +14,7 @@ from mixmod._core.contract.mixing import Mixing
 from mixmod._core.data import inputs
 from mixmod._core.data.cube import Cube, is_cube, shaped_like
 from mixmod._core.data.modes import in_plain_modes
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.assignment import most_likely, probabilities
@@ -58,7 +58,7 @@ class Mixture(DensityMixin, Criteria, Editable):
             integers from 0, with -1 for rows to leave out of the start; a fitted mixture; or some
             parameters, given like ``fixed``.
         n_init: how many starts get a short run. ``"auto"`` is 10, or as few as 3 for costly models,
-            or 20 for a small table with conjugate priors.
+            or 20 for up to 50 rows, and for a small table with conjugate priors.
         equal_weights: hold the mixing weights at 1/K.
         unlabelled_weight: when there are labels or constraints, a factor from 0 to 1 on the weight of
             the other rows, so that they cannot drag clusters away from what was marked.

@@ -9,7 +9,7 @@ import torch
 
 from mixmod import models
 from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component
+from mixmod._core.contract.component import Component, defines
 from mixmod._core.contract.mixing import EqualWeights
 from mixmod._core.contract.statistics import Statistics
 from mixmod._core.data import inputs
@@ -178,7 +178,13 @@ def choose_columns(
     own = tuple(place[name] for name in modelled)
     categorical = [own[inner] for inner in component.categorical(modelled)]
     text = [j for j in table.text_columns(booleans=False) if j not in categorical]
-    if words := [table.names[j] for j in text if j in own]:
+    words = [table.names[j] for j in text if j in own]
+    if words and defines(component, "conditions_on"):
+        raise ValueError(
+            f"column(s) {listing(words)} hold text or categories, which {component!r} cannot model; "
+            "a response must be numbers, so code yes and no as 1 and 0"
+        )
+    if words:
         raise ValueError(
             f"column(s) {listing(words)} hold text or categories, which {component!r} cannot model; leave "
             "them out, give them a Categorical in a Product, or use component=None"

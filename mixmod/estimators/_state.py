@@ -16,8 +16,8 @@ from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, Layout, RowFacts, block_size_for
 from mixmod._core.data.encoding import Encoding
 from mixmod._core.data.modes import in_plain_modes
+from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import check_finite, needs_float64
-from mixmod._core.data.table import as_table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.assignment import Links

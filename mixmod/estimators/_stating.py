@@ -17,7 +17,7 @@ from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.model import Model
 from mixmod._core.data.blocks import RowFacts
 from mixmod._core.data.encoding import Encoding
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.given import whole_model
 from mixmod._core.engine.knowledge import pooled_model

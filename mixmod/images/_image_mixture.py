@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.errors import Advice, Option, check_integer, check_number, listing, warn
 from mixmod._describe.layout import Grid, Summary, Text, cluster_labels, counted
 from mixmod.estimators._base import Wrapper, check_fitted, describe, forget, innermost

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._core.errors import Advice, Option
 from mixmod.io import Raster
 

@@ -8,8 +8,9 @@ import pandas as pd
 from sklearn.base import clone
 
 from mixmod._core.data import inputs
+from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import sample_rows
-from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.table import Table
 from mixmod._core.errors import Advice, Option, check_integer, listing
 from mixmod._describe.cluster_profile import ClusterProfile
 from mixmod._describe.layout import Grid, Summary, counted

@@ -77,7 +77,7 @@ def regressions(
         raise ValueError(f"{component!r} has no numeric response that depends on covariates; use clusters")
     response = responses[0] if response is None else _among("response", response, responses)
     labels, ungrouped = labels_of(fit, X, labels, groups)
-    sample, trials = whole_rows(fit, X, max_rows, labels), _trials(fitted, response)
+    sample, trials = whole_rows(fit, X, max_rows, labels), trials_column(fitted, response)
 
     def lines(path: _Path) -> np.ndarray:
         covariates = torch.as_tensor(path.covariates).to(model.weights)
@@ -161,7 +161,7 @@ def _among(argument: str, name: Any, names: Sequence[Any]) -> Any:
     return name
 
 
-def _trials(fit: Fit, response: Any) -> Any:
+def trials_column(fit: Fit, response: Any) -> Any:
     """The column that holds the trials of a binomial response, if there is one."""
     given, found = fit.component.columns.covariates, []
 

@@ -7,7 +7,7 @@ import torch
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.data.inputs import cluster_numbers
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod._describe.cluster_profile import Sample
 from mixmod.estimators._base import innermost
 from mixmod.estimators._inspection import mixture_of, random_rows

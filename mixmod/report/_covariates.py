@@ -6,7 +6,7 @@ from mixmod import plot
 from mixmod._describe.layout import column_label
 from mixmod.estimators._inspection import is_mixture, mixture_of
 from mixmod.estimators._state import fit_of
-from mixmod.plot._covariates import _trials
+from mixmod.plot._covariates import trials_column
 from mixmod.report._figures import HALF, picture
 from mixmod.report._findings import Findings
 from mixmod.report._results import Part, Section, first_of
@@ -29,7 +29,7 @@ def section(found: Findings) -> Section:
         (response, covariate)
         for response in responses
         for covariate in own
-        if covariate != _trials(fit_of(mixture), response)
+        if covariate != trials_column(fit_of(mixture), response)
     ]
     lines = [
         picture(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod.estimators import Consensus
 from mixmod.estimators._consensus.consensus import verdict_of
 from mixmod.estimators._consensus.pooling import Verdict

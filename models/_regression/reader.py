@@ -8,8 +8,9 @@ from torch import Tensor
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
 from mixmod._core.errors import check_integer
+from mixmod.models._regression.counts import BinomialCounts
 from mixmod.models._regression.design import Design, average_row
-from mixmod.models._regression.families import BinomialCounts, Family, Response
+from mixmod.models._regression.family import Family, Response
 from mixmod.models._regression.newton import Reach
 
 

@@ -12,6 +12,7 @@ from sklearn.base import clone
 from synthetic import blobs
 
 from mixmod import MixmodWarning, Mixture, load
+from mixmod._core.data.dask_table import sent_to_cluster
 from mixmod._core.data.table import SEND_TO_CLUSTER
 from mixmod.inference import AECM, EM, OnlineEM
 from mixmod.models import FactorAnalyser, Gaussian, SpatialMedian, StudentT
@@ -105,7 +106,7 @@ def test_local_rows_and_files_can_be_sent_to_the_cluster(client, tmp_path):
         pd.DataFrame(X, index=np.arange(len(X))[::-1]),
     ):
         context = contextvars.copy_context()
-        context.run(SEND_TO_CLUSTER.set, True)
+        context.run(SEND_TO_CLUSTER.set, sent_to_cluster)
         with distributed.get_task_stream(client) as stream:
             spread = context.run(clone(local).fit, rows)
         assert len({task["worker"] for task in stream.data}) == 2

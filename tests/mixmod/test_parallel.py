@@ -10,7 +10,7 @@ from synthetic import blobs
 
 from mixmod import MixmodWarning, Mixture, load
 from mixmod._core.data.parallel import spread
-from mixmod._core.data.table import as_table
+from mixmod._core.data.sources import as_table
 from mixmod.inference import Search, bootstrap
 from mixmod.models import Gaussian
 

@@ -40,6 +40,13 @@ class _Mapped:
         return np.array(np.memmap(*self.arguments)[rows])
 
 
+def sent_to_cluster(table: Table) -> Table:
+    """Local rows, spread over the workers."""
+    sent = DaskTable(distribute(table.source)).resident()
+    sent.names = table.names  # The columns of an image's array have names.
+    return sent
+
+
 def distribute(source: Any) -> Any:
     """A frame, array or lazy array of rows as a Dask collection with work for every worker.
 

@@ -1,26 +1,24 @@
 """The user's input as rows and columns, whatever holds it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from pandas.api import types
-from scipy import sparse
 
 from mixmod._core.data.blocks import Data, Layout, RowFacts
-from mixmod._core.data.cube import Cube, is_cube
+from mixmod._core.data.cube import is_cube
 from mixmod._core.data.encoding import Encoding, sorted_levels
 from mixmod._core.errors import listing
 from mixmod._core.limits import MAX_LEVELS
 
 _CELLS_PER_READ = 2**22
 
-#: While set, a fit hands even local rows to Dask. The command line sets it for ``--scheduler``.
-SEND_TO_CLUSTER = ContextVar("SEND_TO_CLUSTER", default=False)
+#: While set, a fit hands even local rows to Dask through this. The command line sets it for ``--scheduler``.
+SEND_TO_CLUSTER: "ContextVar[Callable[[Table], Table] | None]" = ContextVar("SEND_TO_CLUSTER", default=None)
 
 
 class Table:
@@ -75,13 +73,8 @@ class Table:
 
     def resident(self) -> "Table":
         """These rows, made ready for many passes."""
-        if not SEND_TO_CLUSTER.get():
-            return self
-        from mixmod._core.data.dask_table import DaskTable, distribute
-
-        sent = DaskTable(distribute(self.source)).resident()
-        sent.names = self.names  # The columns of an image's array have names.
-        return sent
+        send = SEND_TO_CLUSTER.get()
+        return self if send is None else send(self)
 
     def checked(self) -> "Table":
         """The table with numbers held as objects made numeric; an error for what cannot be modelled."""
@@ -187,43 +180,6 @@ def is_dask(X: Any) -> bool:
     return hasattr(X, "__dask_graph__") and not is_cube(X)
 
 
-def as_table(X: Any) -> Table:
-    """Check the shape and the types of ``X``, without copying it where that can be avoided."""
-    if isinstance(X, Table):
-        return X
-    if is_cube(X):
-        X = Cube(X).rows()
-    if is_dask(X):
-        from mixmod._core.data.dask_table import DaskTable
-
-        return DaskTable(X.to_frame() if hasattr(X, "to_frame") else X)
-    if sparse.issparse(X):
-        raise TypeError("sparse input is not supported; pass X.toarray()")
-    library = type(X).__module__.partition(".")[0] if hasattr(X, "to_pandas") else None
-    if isinstance(X, torch.Tensor):
-        X = X.detach().cpu()
-        X = (X.float() if X.dtype == torch.bfloat16 else X).numpy()
-    elif isinstance(X, Mapping) or getattr(getattr(X, "dtype", None), "names", None):
-        X = pd.DataFrame(X)
-    elif hasattr(X, "to_pandas"):  # Arrow and Polars
-        X = pd.DataFrame(X.to_pandas())
-    elif isinstance(X, pd.Series):
-        X = X.to_frame()
-    elif isinstance(X, np.ma.MaskedArray):
-        X = np.ma.filled(X.astype(np.float64), np.nan)
-    elif isinstance(X, np.matrix) or not (hasattr(X, "shape") and hasattr(X, "__getitem__")):
-        X = _as_array(X)
-    check_shape(X.shape)
-    if isinstance(X, np.ndarray) and X.dtype.kind not in "biuf":
-        X = pd.DataFrame(X)
-    if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
-        repeated = X.columns[X.columns.duplicated()].unique()
-        raise ValueError(f"the column name(s) {listing(repeated)} appear more than once; rename them")
-    table = Table(X)
-    table.library = library
-    return table
-
-
 def _like(original: Any, frame: pd.DataFrame, library: str) -> Any:
     """A Polars or Arrow ``original`` with only its missing cells taken from ``frame``."""
     package = import_module(library)
@@ -243,12 +199,6 @@ def _like(original: Any, frame: pd.DataFrame, library: str) -> Any:
     if isinstance(original, package.Series):
         return filled(original, frame.iloc[:, 0])
     return original.with_columns(filled(column, frame[column.name]) for column in original.iter_columns())
-
-
-def _as_array(X: Any) -> np.ndarray:
-    array = np.asarray(X)
-    # A list of mixed rows would otherwise have its numbers turned into text.
-    return np.asarray(X, dtype=object) if array.dtype.kind == "U" else array
 
 
 def check_shape(shape: tuple[int, ...]) -> None:

@@ -46,6 +46,7 @@ METHODS = tuple(_PLANS)
 
 _WORK_FOR_STARTS = 5e7  # In numbers handled per pass, over all automatic starts.
 _MOST_STARTS = 10
+_FEW_ROWS = 50  # So few have many local maxima, and their starts cost next to nothing.
 _MOST_TO_WHITEN = 500  # Coordinates; the cost is cubic.
 _MOST_FOR_PIECES = 50  # Clusters. Agglomerating and whitening cut the data into several times as many.
 _SAME_CLUSTER = 0.9 + 1e-7  # The share of their union that two versions of a cluster have in common.
@@ -111,11 +112,12 @@ def partitions(
         return [np.zeros(len(batch), dtype=np.int64)]
     features, columns, robust = component.features(batch), component.columns, component.resists_outliers
     # The rows that the automatic starts may handle between them.
-    room = min(_WORK_FOR_STARTS / component.row_width(n_components), _MOST_STARTS * len(batch))
+    room = min(_WORK_FOR_STARTS / component.row_width(n_components), 2 * _MOST_STARTS * len(batch))
 
     def divide() -> tuple[list[np.ndarray], Any]:
         rows = _DistinctRows(features.cpu().numpy(), columns, batch, known, n_components, rng)
-        affordable = int(np.clip(room / len(rows.points), 3, _MOST_STARTS))
+        most = _MOST_STARTS * (2 if len(rows.points) <= _FEW_ROWS else 1)
+        affordable = int(np.clip(room / len(rows.points), 3, most))
         return _divide(rows, known, method, n_init, affordable, robust), rng.bit_generator.state
 
     # The candidates of a search often differ in nothing that the partitions depend on.

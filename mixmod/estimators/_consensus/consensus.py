@@ -15,8 +15,9 @@ from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.encoding import Encoding
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import Outcome, replay, spread
+from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import Sampled, sample_rows
-from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.table import Table
 from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.engine.responsibilities import Rule

@@ -13,7 +13,8 @@ from mixmod._core.data import inputs
 from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import held_back, replay, spread
-from mixmod._core.data.table import Table, as_table
+from mixmod._core.data.sources import as_table
+from mixmod._core.data.table import Table
 from mixmod._core.data.threads import threads_for
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.errors import listing, warn
