@@ -23,8 +23,8 @@ from mixmod.models._program.density import Density, cluster_of, is_categorical
 from mixmod.models._program.outline import fingerprint, outline
 from mixmod.models._program.running import Program, isolated
 from mixmod.models._regression.design import average_row, column_list
-from mixmod.models._regression.families import SIGMA_FLOOR
 from mixmod.models._regression.findings import narrow_lines
+from mixmod.models._regression.measurements import SIGMA_FLOOR
 from mixmod.models._regression.starts import crossing_partitions
 
 _FIRST_GUESSES = 4

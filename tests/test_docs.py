@@ -10,7 +10,18 @@ import pytest
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PACKAGES = ["", ".models", ".inference", ".io", ".images", ".plot", ".datasets", ".testing"]
+PACKAGES = [
+    "",
+    ".models",
+    ".inference",
+    ".io",
+    ".images",
+    ".series",
+    ".plot",
+    ".report",
+    ".datasets",
+    ".testing",
+]
 
 
 def examples(page):

@@ -16,7 +16,7 @@ from mixmod._core.engine.given import check_domains, read_values, whole_model
 from mixmod._core.engine.specification import Specification
 from mixmod._core.errors import listing
 from mixmod.estimators._renumbering import renumber
-from mixmod.estimators._state import MixtureState, adopt_given, fit_of, publish
+from mixmod.estimators._state import MixtureState, accepted_by, adopt_given, fit_of, publish
 
 _SOURCE = "the edited mixture"
 _DERIVED = (
@@ -34,7 +34,7 @@ class _Derived:
     def __get__(self, mixture: "Editable | None", _: Any = None) -> Any:
         if mixture is None:
             return self
-        mixture.take_edits()
+        mixture._take_edits()
         if self.name not in vars(mixture):
             is_given = vars(mixture).get("inference_", ...) is None
             cause = "; its parameters were given or edited, not fitted" * is_given
@@ -52,7 +52,7 @@ class Editable(MixtureState):
     """The state of a `Mixture` whose values the user may assign, or change in place."""
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("weights_", "parameters_") and self.accepted is not None:
+        if name in ("weights_", "parameters_") and accepted_by(self) is not None:
             value = self._checked(name, value)
         super().__setattr__(name, value)
 
@@ -75,10 +75,11 @@ class Editable(MixtureState):
 
     def _like(self, values: Mapping[str, Any]) -> Model:
         """A model with the shapes, and the NaN of each kind of cluster, that these values should have."""
-        assert self.accepted is not None
+        accepted = accepted_by(self)
+        assert accepted is not None
         count = len(np.atleast_1d(next(iter(values.values()))))
-        like = self.accepted.select([min(k, len(self.accepted) - 1) for k in range(max(count, 1))])
-        if len(set(self.component_.kinds(self.accepted.parameters))) == 1:
+        like = accepted.select([min(k, len(accepted) - 1) for k in range(max(count, 1))])
+        if len(set(self.component_.kinds(accepted.parameters))) == 1:
             return like
         named = like.named()
         for name in named.keys() & values.keys():
@@ -90,10 +91,10 @@ class Editable(MixtureState):
                 named[name] = named[name].nan_to_num(0.0).masked_fill(is_foreign, torch.nan)
         return Model.from_named(named)
 
-    def take_edits(self) -> None:
-        if self.accepted is None or "weights_" not in vars(self):
+    def _take_edits(self) -> None:
+        if (accepted := accepted_by(self)) is None:
             return
-        values, before = {"weights": self.weights_, **self.parameters_}, self.accepted.named()
+        values, before = {"weights": self.weights_, **self.parameters_}, accepted.named()
         is_same = values.keys() == before.keys() and all(
             np.array_equal(values[name], value.cpu().numpy(), equal_nan=True)
             for name, value in before.items()
@@ -103,7 +104,7 @@ class Editable(MixtureState):
 
     @in_plain_modes
     def _take(self, values: dict[str, Any]) -> None:
-        earlier, specification = self.accepted, Specification(self.component_, self.mixing_)
+        earlier, specification = accepted_by(self), Specification(self.component_, self.mixing_)
         assert earlier is not None
         model = whole_model(specification, self._like(values), values, _SOURCE)
         order = _permutation(earlier, model)

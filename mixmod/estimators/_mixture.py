@@ -58,7 +58,7 @@ class Mixture(DensityMixin, Criteria, Editable):
             integers from 0, with -1 for rows to leave out of the start; a fitted mixture; or some
             parameters, given like ``fixed``.
         n_init: how many starts get a short run. ``"auto"`` is 10, or as few as 3 for costly models,
-            or 20 for up to 50 rows, and for a small table with conjugate priors.
+            or 20 for up to 50 rows and for small tables with conjugate priors. `Regression` takes more.
         equal_weights: hold the mixing weights at 1/K.
         unlabelled_weight: when there are labels or constraints, a factor from 0 to 1 on the weight of
             the other rows, so that they cannot drag clusters away from what was marked.
@@ -91,6 +91,8 @@ class Mixture(DensityMixin, Criteria, Editable):
         n_groups_: the number of groups, if ``groups`` were given.
         mixing_: the mixing, bound to its covariates. Its own parameters are named ``"mixing.…"``.
         component_: the component, bound to the columns.
+        draws_: other plausible parameters, by name, each (draws, K, ...). Only SEM, SemiSEM, SVI, NUTS and
+            `bootstrap` give them.
         inference_: the algorithm that was used. Some add attributes of their own. None for given values.
 
     Example:
@@ -337,7 +339,7 @@ class Mixture(DensityMixin, Criteria, Editable):
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """An estimate, standard error and interval for each parameter, from ``draws_``.
 
-        SEM, SemiSEM, SVI and NUTS give ``draws_``. For any other fit use `mixmod.inference.bootstrap`.
+        SEM, SemiSEM, SVI and NUTS give ``draws_``. For any other fit use `mixmod.bootstrap`.
         """
         fit = fit_of(self)
         if self.inference_ is None:
@@ -345,7 +347,7 @@ class Mixture(DensityMixin, Criteria, Editable):
         if not hasattr(self, "draws_"):
             raise ValueError(
                 f"{type(self.inference_).__name__} gives no draws of the parameters; use "
-                "mixmod.inference.bootstrap(mixture, X), or fit with SEM, SemiSEM, SVI or NUTS"
+                "mixmod.bootstrap(mixture, X), or fit with SEM, SemiSEM, SVI or NUTS"
             )
         return intervals(fit.specification, fit.model, self.draws_, level)
 

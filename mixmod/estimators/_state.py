@@ -138,12 +138,7 @@ class MixtureState(Estimator):
     _order: list[int] | None = None
     _accepted: Model | None = None
 
-    @property
-    def accepted(self) -> Model | None:
-        """The values as they were when last checked."""
-        return self._accepted if self.__sklearn_is_fitted__() else None
-
-    def take_edits(self) -> None:
+    def _take_edits(self) -> None:
         """Check any change that the user has made to ``weights_`` or ``parameters_``, and follow it."""
 
     @property
@@ -151,7 +146,7 @@ class MixtureState(Estimator):
     def model_(self) -> Model:
         """A copy of ``weights_`` and ``parameters_`` as tensors, for a `Problem` or an algorithm."""
         check_fitted(self)
-        self.take_edits()
+        self._take_edits()
         like = self.component_.columns.mean
         values = {name: torch.tensor(value).to(like) for name, value in self.parameters_.items()}
         return Model(torch.tensor(self.weights_).to(like), *split_names(values))
@@ -159,7 +154,7 @@ class MixtureState(Estimator):
     def _export(self) -> dict[str, Any]:
         if not self.__sklearn_is_fitted__():
             return {}
-        self.take_edits()
+        self._take_edits()
         state = super()._export()
         if not isinstance(state.get("labels_"), np.ndarray):
             state.pop("labels_", None)  # On Dask they are a recipe over the user's data, not values.
@@ -210,6 +205,11 @@ class MixtureState(Estimator):
 
     def __sklearn_is_fitted__(self) -> bool:
         return "weights_" in vars(self)
+
+
+def accepted_by(mixture: MixtureState) -> Model | None:
+    """The values as they were when last checked."""
+    return mixture._accepted if mixture.__sklearn_is_fitted__() else None
 
 
 def fit_of(estimator: Any) -> Fit:

@@ -73,14 +73,17 @@ class SeriesRaster(Raster):
 
     @property
     def times(self) -> np.ndarray:
+        """(dates,) the time of each image in the series."""
         return stack_of(self).times
 
     @property
     def quantities(self) -> tuple[str, ...]:
+        """The names of the bands of one date."""
         return stack_of(self).quantities
 
     @property
     def has_own_times(self) -> bool:
+        """Whether pixels carry their own days of observation, as in MODIS composites."""
         return any(visit.days for visit in stack_of(self).visits)
 
     @property

@@ -282,7 +282,7 @@ def test_folds_that_would_divide_a_group_are_refused(cv, message):
 
 
 def test_a_search_has_every_method_for_using_a_fit():
-    fitting = {"partial_fit", "prepare", "from_parameters", "take_edits"}
+    fitting = {"partial_fit", "prepare", "from_parameters"}
     methods = {name for name in dir(Mixture) if callable(getattr(Mixture, name, None)) and name[0] != "_"}
     assert {name for name in methods - set(dir(Search)) if not name.endswith("_request")} <= fitting
     search = Search(QUICK, {"n_components": [3]}).fit(X)

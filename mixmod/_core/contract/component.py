@@ -104,7 +104,7 @@ class Component(Shortcuts, Persistent):
     | choose and check the columns | `categorical`, `bind`, `subset`, `check` |
     | condition on covariates | `conditions_on`, `modelled`, `responses` |
     | start well | `features`, `partitions`, `start` |
-    | run faster | `scorer`, `fused_pass`, `row_width`, `cycles`, `units` |
+    | run faster | `scorer`, `fused_pass`, `quick_steps`, `row_width`, `cycles`, `units` |
     | fill missing cells | `means`, `impute`, `complete` |
     | give priors and intervals | `log_prior`, `prior`, `kinds`, `align`, `project` |
     | take known values and priors quickly | `rewritten`, `holding`, `conjugate`, `expected_log_density` |

@@ -25,6 +25,11 @@ _REAL_SPREAD = 10.0
 _MARGIN = 1e-7  # How far inside a closed domain a fit on its edge is moved.
 
 
+def _independent(sites: Parameters) -> float:
+    """Independent sites need no factor."""
+    return 0.0
+
+
 @dataclass(frozen=True)
 class Prior:
     """A prior over a component's parameters, through freely varying sites.
@@ -39,7 +44,7 @@ class Prior:
     sites: Mapping[str, Distribution]
     to_parameters: Callable[[Parameters], Parameters]
     to_sites: Callable[[Parameters], Parameters]
-    factor: Callable[[Parameters], Tensor | float] = lambda sites: 0.0
+    factor: Callable[[Parameters], Tensor | float] = _independent
 
     def log_density(self, values: Parameters) -> Tensor | float:
         """At the sites' values."""
