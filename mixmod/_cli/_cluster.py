@@ -33,11 +33,12 @@ def connected(address: str | None) -> Iterator[None]:
 @contextmanager
 def sending_rows(wanted: bool) -> Iterator[None]:
     """Have each fit hand its rows to the workers."""
-    send = None
-    if wanted:
-        from mixmod._core.data.dask_table import sent_to_cluster as send
+    if not wanted:
+        yield
+        return
+    from mixmod._core.data.dask_table import sent_to_cluster
 
-    token = SEND_TO_CLUSTER.set(send)
+    token = SEND_TO_CLUSTER.set(sent_to_cluster)
     try:
         yield
     finally:

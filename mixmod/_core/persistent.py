@@ -58,10 +58,10 @@ def snapshot(setting: T) -> T:
         copied: Any = copy.copy(setting)
         vars(copied).update({name: snapshot(value) for name, value in vars(setting).items()})
         return copied
+    items: Any = setting
     if type(setting) is dict:
-        return {key: snapshot(value) for key, value in setting.items()}  # type: ignore[return-value]
+        return type(items)((key, snapshot(value)) for key, value in items.items())
     if type(setting) in (list, tuple):
-        items: Any = setting
         copies = [snapshot(item) for item in items]
         return setting if all(a is b for a, b in zip(items, copies, strict=True)) else type(items)(copies)
     return setting

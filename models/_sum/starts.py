@@ -27,7 +27,7 @@ def divide(families: Sequence[Component], batch: Batch, starter: Starter) -> lis
     weights = np.where(spikes < 0, weights, 0.0)
     if len(others) == 0:
         return [np.where(spikes >= 0, spikes, np.resize(noise, len(batch)) if len(noise) else -1)]
-    lead, is_mixed = families[others[0]], len({id(families[cluster]) for cluster in others}) > 1
+    lead, is_mixed = families[int(others[0])], len({id(families[k]) for k in others.tolist()}) > 1
     ranked = _loneliest_first(lead, batch, weights) if len(noise) else np.zeros(0, dtype=np.int64)
     found: list[list[np.ndarray]] = []
     for share in _NOISE_SHARES[: starter.count] if len(noise) else (0.0,):
