@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, TextIO
 
 from mixmod._cli._advice import in_flags
-from mixmod._core.errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning, text_of
 
 
 class Terminal(ExitStack):
@@ -51,7 +51,7 @@ class Terminal(ExitStack):
         self.fail("internal error", cause)
 
     def _hear(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if (line := str(message)) not in self.notices:
+        if (line := text_of(message)) not in self.notices:
             self.notices.append(line)
             if sys.stderr.isatty():
                 self._show(sys.stderr)

@@ -66,7 +66,15 @@ def warn(message: str, category: type[Warning] = MixmodWarning) -> None:
     level = 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] in _GO_BETWEENS:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    # The text itself is a plain string, since tools that pass warnings between processes take no other.
+    warning = category("".join(message))
+    vars(warning)["advice"] = message
+    warnings.warn(warning, stacklevel=level)
+
+
+def text_of(warning: Warning | str) -> str:
+    """A warning's text, as `Advice` if it was given so."""
+    return getattr(warning, "advice", None) or str(warning)
 
 
 def renumbered(message: str, numbers: Any) -> str:

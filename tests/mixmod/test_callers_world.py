@@ -77,6 +77,7 @@ def test_warnings_point_at_the_caller_and_obey_scikit_learns_filter():
         with pytest.warns(exceptions.ConvergenceWarning) as caught:
             estimator.fit(X)
         assert {each.filename for each in caught} == {__file__}
+        assert {type(str(each.message)) for each in caught} == {str}  # As pytest-xdist needs.
 
 
 def test_a_polars_frame_comes_back_as_one():

@@ -19,7 +19,7 @@ from mixmod._cli._mark._preview import Preview, class_spectra, refit, warm_up
 from mixmod._cli._mark._scene import Piece, Window
 from mixmod._cli._mark._session import Outcome, Session
 from mixmod._cli._terminal import Terminal
-from mixmod._core.errors import MixmodWarning
+from mixmod._core.errors import MixmodWarning, text_of
 
 _WAKE = 0.5  # Seconds. On Windows, Ctrl-C does not end a wait.
 
@@ -78,7 +78,7 @@ class Worker:
                     outcome = replace(outcome, preview=refit(flags, session.scenes, drawing, pieces, check))
             except Exception as error:
                 outcome = replace(outcome, problem=self._told(error))
-        said = [in_flags(str(each.message)) for each in heard if issubclass(each.category, MixmodWarning)]
+        said = [in_flags(text_of(each.message)) for each in heard if issubclass(each.category, MixmodWarning)]
         with session.changing():
             check()
             session.outcome, session.closer = replace(outcome, warnings=list(dict.fromkeys(said))), None

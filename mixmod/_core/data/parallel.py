@@ -18,7 +18,7 @@ import torch
 
 from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import Table, is_dask
-from mixmod._core.errors import warn
+from mixmod._core.errors import text_of, warn
 from mixmod._core.progress import Progress
 
 Item = TypeVar("Item")
@@ -172,7 +172,7 @@ class _Recorder:
 
     def _hold(self, show: Callable[..., None], message: Any, category: type[Warning], *rest: Any) -> None:
         if self.is_recording:
-            self._held[threading.get_ident()][-1].append((str(message), category))
+            self._held[threading.get_ident()][-1].append((text_of(message), category))
         else:
             show(message, category, *rest)
 
