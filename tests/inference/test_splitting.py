@@ -223,10 +223,9 @@ def test_bad_settings_are_refused(settings, message):
         split(X3, **settings)
 
 
-@pytest.mark.parametrize("marks", [{"labels": LABELS3}, {"constraints": Constraints(must_link=[[0, 3]])}])
-def test_labels_and_constraints_are_refused(marks):
-    with pytest.raises(ValueError, match="cannot keep to labels or constraints"):
-        Mixture(n_components=3, inference=Splitting()).fit(X3, **marks)
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="constraints tie rows together"):
+        Mixture(n_components=3, inference=Splitting()).fit(X3, constraints=Constraints(must_link=[[0, 3]]))
 
 
 def test_a_landsat_scene_stops_by_itself_with_pure_clusters():

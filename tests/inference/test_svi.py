@@ -90,8 +90,9 @@ def test_a_guide_that_has_not_settled_is_reported():
 def test_a_posterior_that_no_gaussian_fits_is_reported():
     two_rows = blobs(2, 3, 2)[0]
     with pytest.warns(MixmodWarning) as caught:
-        Mixture(Gaussian(), inference=SVI(40, n_draws=4), random_state=0).fit(two_rows)
-    assert any("far from Gaussian" in str(warning.message) for warning in caught)
+        for seed in range(4):  # Each run judges by 20 random draws, and so can miss it.
+            Mixture(Gaussian(), inference=SVI(40, n_draws=4), random_state=seed).fit(two_rows)
+    assert sum("far from Gaussian" in str(warning.message) for warning in caught) >= 3
 
 
 @pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])

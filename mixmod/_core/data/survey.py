@@ -85,7 +85,9 @@ def draw_copies(n_rows: int, weights: np.ndarray | None, size: int, rng: np.rand
         min(max(round(ends[-1]), 0 if are_counts(weights) else np.count_nonzero(weights)), 2**53)
     )
     copies = rng.choice(population, min(size, population), replace=False)
-    return np.searchsorted(ends, (copies + 0.5) * (ends[-1] / population)).clip(max=n_rows - 1)
+    # A copy of a fractional weight may straddle two rows, and then belongs to each in proportion.
+    within = 0.5 if are_counts(weights) else rng.random(len(copies))
+    return np.searchsorted(ends, (copies + within) * (ends[-1] / population)).clip(max=n_rows - 1)
 
 
 def check_finite(batch: Batch, names: tuple[Any, ...]) -> None:

@@ -107,7 +107,8 @@ def is_healthy(run: Run | Result) -> bool:
 
 
 def _rank(run: Run | Result) -> tuple[bool, float]:
-    return is_healthy(run), run.state.objective
+    # Runs that reach one maximum differ by rounding, which must not choose the order of the clusters.
+    return is_healthy(run), float(f"{run.state.objective:.10g}")
 
 
 class Algorithm(Persistent):

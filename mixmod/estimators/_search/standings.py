@@ -149,4 +149,4 @@ def _cell(value: Any) -> Any:
     if value is None or pd.api.types.is_scalar(value):
         return value
     with config_context(print_changed_only=False):
-        return " ".join(repr(value).split())
+        return " ".join(repr(value).split()).replace(", floor=None", "")  # It tells no candidates apart.

@@ -26,7 +26,7 @@ def seasons(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("--smooth --max-pixels 40", "StudentT"),
+        ("--smooth --max-pixels 40 --starts 5", "StudentT"),
         ("--model gaussian-process --smoother potts", "GaussianProcess"),
         ("--model t:block-diagonal:dates", "BlockDiagonal"),
         ("--model spatial-median", "SpatialMedian"),
@@ -34,7 +34,7 @@ def seasons(tmp_path):
     ],
 )
 def test_a_cube_of_time_series(mixmod, seasons, flags, expected):
-    run = mixmod(f"fit ndvi.npz -k 2 {flags} --starts 1 --max-iter 10 --out out")
+    run = mixmod(f"fit ndvi.npz -k 2 --starts 1 {flags} --max-iter 10 --out out")
     assert expected in run.component and agrees("out/ndvi_labels.tif", seasons[1])
     mixmod("predict out/model.mixmod ndvi.npz --out new")
     assert_allclose(layer("new/ndvi_uncertainty.tif"), layer("out/ndvi_uncertainty.tif"), rtol=1e-5)

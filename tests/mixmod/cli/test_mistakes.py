@@ -161,7 +161,7 @@ def test_an_error_in_another_process_is_judged_by_where_it_arose(minimum, expect
         check_integer("n", 1, minimum)
     except ValueError as error:
         copy = pickle.loads(pickle.dumps(_ExceptionWithTraceback(error)))
-    assert copy.__traceback__ is None and is_mistake(copy) == expected
+    assert is_mistake(copy.with_traceback(None)) == expected  # Once imported, Dask pickles tracebacks too.
 
 
 @pytest.mark.parametrize(

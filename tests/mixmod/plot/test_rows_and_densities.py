@@ -192,7 +192,7 @@ import matplotlib
 matplotlib.use("pdf")
 matplotlib.rcParams["font.size"] = 17
 before = dict(matplotlib.rcParams)
-write_report(sys.argv[1], mixture, rows=X)
+write_report(sys.argv[1], mixture, X)
 assert "matplotlib.pyplot" not in sys.modules
 assert plot.clusters(mixture, X) is not plot.density(mixture, X)
 assert dict(matplotlib.rcParams) == before
