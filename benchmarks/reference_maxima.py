@@ -43,7 +43,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     print("| model | reference | seeds that reach it | the others end at | parameters | seconds a fit |")
     print("|---|---|---|---|---|---|")
-    for row in json.loads((arguments.folder / "references.json").read_text())["rows"]:
+    for row in json.loads((arguments.folder / "references.json").read_text(encoding="utf-8"))["rows"]:
         if row["kind"] not in ("regression", "latent_class") or arguments.only not in row["id"]:
             continue
         began = time.process_time()

@@ -52,10 +52,10 @@ def flexmix(frame: pd.DataFrame, start: np.ndarray, family: str, *most: int) -> 
     """For each limit on the iterations: the seconds, the iterations and the log-likelihood."""
     with tempfile.TemporaryDirectory() as folder:
         program, cells = Path(folder) / "fit.R", Path(folder) / "cells"
-        program.write_text(R_PROGRAM)
+        program.write_text(R_PROGRAM, encoding="utf-8")
         np.column_stack([frame, start]).tofile(cells)
         command = ["Rscript", *map(str, (program, cells, family, *most))]
-        return np.loadtxt(subprocess.check_output(command, text=True).splitlines(), ndmin=2)
+        return np.loadtxt(subprocess.check_output(command, text=True, encoding="utf-8").splitlines(), ndmin=2)
 
 
 def iteration(frame: pd.DataFrame, start: np.ndarray, family: str) -> float:

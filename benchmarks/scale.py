@@ -39,7 +39,9 @@ def write_rows(path: Path, n_rows: int) -> None:
 
 
 def private_megabytes() -> float:
-    status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
+    status = dict(
+        line.split(":") for line in Path("/proc/self/status").read_text(encoding="utf-8").splitlines()
+    )
     return int(status["RssAnon"].split()[0]) / 1024
 
 

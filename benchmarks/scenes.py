@@ -18,7 +18,7 @@ from sklearn.calibration import CalibratedClassifierCV
 from sklearn.cluster import KMeans
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
-from sklearn.model_selection import KFold
+from sklearn.model_selection import StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
@@ -143,8 +143,11 @@ def peer(name: str, task: Task) -> tuple[np.ndarray, np.ndarray, float]:
         scaler = StandardScaler().fit(pixels)
         rows, new = scaler.transform(pixels[is_marked]), scaler.transform(new)
         labels = SVC(C=100).fit(rows, classes).predict(new)
-        seconds, folds = time.process_time() - start, KFold(3, shuffle=True, random_state=0)
-        calibrated = CalibratedClassifierCV(SVC(C=100), cv=folds, ensemble=False).fit(rows, classes)
+        seconds, folds = time.process_time() - start, StratifiedKFold(3, shuffle=True, random_state=0)
+        # Calibration needs a pixel of every class in every fold, so the rarest are repeated.
+        copies = np.arange(len(rows)).repeat(np.where(np.bincount(classes)[classes] < 3, 3, 1))
+        calibrated = CalibratedClassifierCV(SVC(C=100), cv=folds, ensemble=False)
+        calibrated.fit(rows[copies], classes[copies])
         probabilities = calibrated.predict_proba(new)
     return labels.reshape(task.truth.shape), probabilities.reshape(*task.truth.shape, -1), seconds
 

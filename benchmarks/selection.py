@@ -66,7 +66,9 @@ def read(name: str, folder: Path) -> pd.DataFrame:
 def mclust(X: pd.DataFrame, repeats: int) -> tuple[float, float, str]:
     """Seconds, the best BIC in mixmod's sign, and its model."""
     command = ["Rscript", "-e", "; ".join(MCLUST.strip().splitlines()), str(repeats)]
-    said = subprocess.run(command, input=X.to_csv(index=False), check=True, capture_output=True, text=True)
+    said = subprocess.run(
+        command, input=X.to_csv(index=False), check=True, capture_output=True, text=True, encoding="utf-8"
+    )
     seconds, bic, model = said.stdout.split()
     return float(seconds), float(bic), model
 

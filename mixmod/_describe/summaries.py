@@ -1,7 +1,7 @@
 """What to say of a fitted mixture, in a terminal, a notebook or a report."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixmod._core.engine.prediction import Totals
-from mixmod._describe.cluster_profile import ClusterProfile
+from mixmod._describe.cluster_profile import ClusterProfile, Key
 from mixmod._describe.layout import (
     Grid,
     Summary,
@@ -38,13 +38,14 @@ def of_mixture(
     profile: ClusterProfile,
     cluster_names: Sequence[Any] | None,
     known: Sequence[tuple[str, str]] = (),
+    errors: Mapping[Key, np.ndarray] | None = None,
 ) -> Summary:
-    """``known`` are the lines on priors and fixed values."""
+    """``known`` are the lines on priors and fixed values, and ``errors`` the standard errors."""
     is_given = mixture.inference_ is None
     origin = "with given parameters" if is_given else f"fitted by {type(mixture.inference_).__name__}"
     title = f"Mixture of {counted(mixture.n_components_, 'cluster')}, {origin}"
     facts = _given_facts(mixture) if is_given else _facts(mixture)
-    grids = {"Clusters": cluster_grid(profile, cluster_names)}
+    grids = {"Clusters": cluster_grid(profile, cluster_names, errors=errors)}
     return Summary(title, [facts[0], *known, *facts[1:]], _blocks(mixture), grids, mixture.warnings_)
 
 
@@ -184,16 +185,24 @@ def heaviest(weights: np.ndarray) -> tuple[list[int], str]:
 
 
 def cluster_grid(
-    profile: ClusterProfile, cluster_names: Sequence[Any] | None = None, caption: str = ""
+    profile: ClusterProfile,
+    cluster_names: Sequence[Any] | None = None,
+    caption: str = "",
+    errors: Mapping[Key, np.ndarray] | None = None,
 ) -> Grid:
     """A column for each cluster, and a row for each of the quantities that tell most."""
     labels = cluster_labels(len(profile.weights), cluster_names)
     shown, omitted = heaviest(profile.weights)
     keys = profile.most_different(MOST_QUANTITIES)
-    rows, previous = [["", "weight", *numbers(profile.weights[shown])]], None
-    for name, quantity in keys:
-        values = profile.quantities[name, quantity][shown]
+    rows, previous = [], None
+    for name, quantity in [(None, "weight"), *keys]:
+        values = profile.quantities.get((name, quantity), profile.weights)[shown]
         rows.append(["" if name == previous else column_label(name), quantity, *numbers(values)])
+        if errors is not None and (name, quantity) in errors:
+            spreads = errors[name, quantity][shown]
+            rows.append(
+                ["", "  standard error", *(f"({each:.2g})" if each >= 0 else "–" for each in spreads)]
+            )
         previous = name
     if len(keys) < len(profile.quantities):
         which = "where the clusters differ most, in unlike ways" if profile.contrasts else "that come first"

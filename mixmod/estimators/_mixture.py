@@ -19,7 +19,7 @@ from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.assignment import most_likely, probabilities
 from mixmod._core.engine.constraints import Constraints
-from mixmod._core.engine.draws import intervals
+from mixmod._core.engine.draws import intervals, standard_errors
 from mixmod._core.engine.problem import Problem
 from mixmod._core.errors import check_integer, listing
 from mixmod._describe.cluster_profile import ClusterProfile
@@ -394,4 +394,8 @@ class Mixture(DensityMixin, Criteria, Editable):
     def _describe(self, cluster_names: Sequence[Any] | None) -> Summary:
         fit = fit_of(self)
         known = [] if fit.knowledge is None else fit.knowledge.describe(fit.order)
-        return of_mixture(self, ClusterProfile.of_model(fit.specification, fit.model), cluster_names, known)
+        errors = (
+            standard_errors(fit.specification, fit.model, self.draws_) if hasattr(self, "draws_") else None
+        )
+        profile = ClusterProfile.of_model(fit.specification, fit.model)
+        return of_mixture(self, profile, cluster_names, known, errors)

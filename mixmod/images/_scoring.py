@@ -73,6 +73,7 @@ class Labeller:
                     sums.absorb(own)
                 yield maps
             return
+        scored: Iterator[Scored]
         if self.context:
             scored = map(self._judged, self.columns_in_context(image))
         else:
@@ -81,7 +82,7 @@ class Labeller:
         for window in self._smoothed(_noting_novelty(scored, novelty), image):
             # Smoothing gives taller windows, whose spectra might not fit in memory.
             for lines in (window[first : first + step] for first in range(0, len(window), step)):
-                maps = maps_from(start, lines, self.novelty and novelty.take(len(lines)))  # type: ignore[arg-type]
+                maps = maps_from(start, lines, self.novelty and novelty.take(len(lines)))
                 if sums is not None:
                     sums.add(image.raster.read(start, start + len(lines)), maps.labels)
                 start += len(lines)
@@ -98,7 +99,7 @@ class Labeller:
                 yield window.values, window.guide
 
         for values in in_context(windows(), self.context):
-            yield Scored(values, self.novelty and novelty.take(len(values)), links.take(len(values)))  # type: ignore[arg-type]
+            yield Scored(values, self.novelty and novelty.take(len(values)), links.take(len(values)))
 
     def crop(self, image: Layers, corner: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The unsmoothed probabilities and the `ties` of a rectangle between two (line, column) corners."""
@@ -128,9 +129,8 @@ class Labeller:
             )
         needs_guide = self.context or self.smoother == "edges"
         guide = self.guide.transform(spectra) if self.guide is not None and needs_guide else None
-        return Scored(
-            *(None if each is None else _on_grid(each, window.used) for each in (columns, novelty, guide))
-        )  # type: ignore[arg-type]
+        extras = (None if each is None else _on_grid(each, window.used) for each in (novelty, guide))
+        return Scored(_on_grid(columns, window.used), *extras)
 
     def _judged(self, window: Scored) -> Scored:
         used = (

@@ -165,7 +165,8 @@ class Views(Estimator):
     def profile(self) -> ClusterProfile:
         """What the classes' labelled rows look like."""
         check_fitted(self)
-        quantities, contrasts = {}, {}
+        quantities: dict[Any, np.ndarray] = {}
+        contrasts: dict[Any, np.ndarray] = {}
         for name, means, spreads in zip(self.columns_, self.means_.T, self.spreads_.T, strict=True):
             quantities |= {(name, "mean"): means, (name, "sd"): spreads}
             offsets = means - np.nansum(self.weights_ * means)

@@ -34,7 +34,8 @@ def write_landsat(folder, scene=LANDSAT, seed=0):
     (folder / f"{scene}_MTL.txt").write_text(
         'GROUP = IMAGE_ATTRIBUTES\nSPACECRAFT_ID = "LANDSAT_8"\nSUN_ELEVATION = 30.0\n'
         + group("LEVEL2_SURFACE_REFLECTANCE_PARAMETERS", 1e-5, -0.2)
-        + group("LEVEL1_RADIOMETRIC_RESCALING", 2e-6, -0.1)
+        + group("LEVEL1_RADIOMETRIC_RESCALING", 2e-6, -0.1),
+        encoding="utf-8",
     )
     return stored, kind == 3, kind < 3
 
@@ -60,6 +61,7 @@ def write_safe(folder, offsets=True):
         '<n1:Level-2A_User_Product xmlns:n1="urn:psd"><n1:General_Info>'
         f'<BOA_QUANTIFICATION_VALUE unit="none">10000</BOA_QUANTIFICATION_VALUE>{listed * offsets}'
         '<Spectral_Information bandId="11"><Wavelength><CENTRAL>1610.4</CENTRAL></Wavelength>'
-        "</Spectral_Information></n1:General_Info></n1:Level-2A_User_Product>"
+        "</Spectral_Information></n1:General_Info></n1:Level-2A_User_Product>",
+        encoding="utf-8",
     )
     return layers

@@ -22,7 +22,8 @@ def write_envi(binary, cube=CUBE, *, interleave="bil", code=2, kind="<h", offset
     header = binary.with_suffix(".hdr")
     header.write_text(
         f"ENVI\nsamples = {len(columns)}\nlines = {len(rows)}\nbands = {len(bands)}\ndata type = {code}\n"
-        f"header offset = {offset}\ninterleave = {interleave}\nbyte order = {int(kind[0] == '>')}\n{extra}"
+        f"header offset = {offset}\ninterleave = {interleave}\nbyte order = {int(kind[0] == '>')}\n{extra}",
+        encoding="utf-8",
     )
     return header
 

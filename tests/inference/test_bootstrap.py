@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.exceptions import NotFittedError
@@ -6,7 +7,7 @@ from synthetic import blobs
 
 from mixmod import MixmodWarning, Mixture
 from mixmod.inference import CEM, SEM, bootstrap
-from mixmod.models import Gaussian, Poisson
+from mixmod.models import Gaussian, Poisson, Regression
 
 
 def test_errors_match_the_information_matrix_where_clusters_overlap():
@@ -65,3 +66,16 @@ def test_refusals():
         bootstrap(X, mixture)
     with pytest.raises(NotFittedError):
         bootstrap(Mixture(), X)
+
+
+def test_the_summary_gives_each_coefficient_its_standard_error():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"dose": rng.normal(size=400)}).assign(
+        gain=lambda f: f["dose"] + rng.normal(size=400)
+    )
+    fit = Mixture(Regression("gain", ["dose"]), random_state=0).fit(frame)
+    lines = bootstrap(fit, frame, n_draws=100).summary().splitlines()
+    below = lines[1 + next(number for number, line in enumerate(lines) if "coef('dose')" in line)]
+    expected = stats.linregress(frame["dose"], frame["gain"]).stderr
+    assert float(below.split("standard error")[1].strip(" ()")) == pytest.approx(expected, rel=0.25)
+    assert "standard error" not in fit.summary()

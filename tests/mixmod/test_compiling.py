@@ -31,11 +31,11 @@ def imported(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     monkeypatch.setattr(compiling._notice, "can_cache", True)
-    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "caller.py").write_text(CALLER, encoding="utf-8")
 
     def load(number):
         compiling._stamp_of_imports.cache_clear()
-        (tmp_path / "helper.py").write_text(HELPER.format(number))
+        (tmp_path / "helper.py").write_text(HELPER.format(number), encoding="utf-8")
         for name in ("helper", "caller"):
             found = importlib.util.spec_from_file_location(f"mixmod.{name}", tmp_path / f"{name}.py")
             monkeypatch.setitem(sys.modules, found.name, module := importlib.util.module_from_spec(found))

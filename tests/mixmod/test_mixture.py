@@ -153,7 +153,12 @@ def test_heavy_libraries_load_only_when_used():
         "mixmod.Mixture().fit(numpy.eye(9)[:, :2]).summary();"
         "print([name for name in ('pyro', 'rasterio', 'matplotlib', 'dask') if name in sys.modules])"
     )
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", program], capture_output=True, text=True, encoding="utf-8"
+        ).stdout
+        == "[]\n"
+    )
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])

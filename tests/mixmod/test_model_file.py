@@ -125,7 +125,7 @@ def test_a_newer_file_asks_for_an_upgrade(saved):
 
 
 def test_loading_imports_nothing_that_the_file_names(saved, tmp_path, monkeypatch):
-    (tmp_path / "planted.py").write_text("class Planted: pass")
+    (tmp_path / "planted.py").write_text("class Planted: pass", encoding="utf-8")
     monkeypatch.syspath_prepend(tmp_path)
     rewrite(
         saved[1], lambda document, _: document["model"]["object"].update({"class": ["planted", "Planted"]})

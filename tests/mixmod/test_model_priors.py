@@ -39,7 +39,7 @@ quiet = pytest.mark.filterwarnings("ignore::mixmod.MixmodWarning")
 
 
 def test_the_posterior_modes_of_mclust():
-    groups = json.loads(shared("models/references.json").read_text()).values()
+    groups = json.loads(shared("models/references.json").read_text(encoding="utf-8")).values()
     rows = [row for group in groups if isinstance(group, list) for row in group if row["kind"] == "map"]
     assert len(rows) == 2
     for row in rows:

@@ -100,7 +100,7 @@ def test_a_picture_that_cannot_be_drawn_says_why(tmp_path):
 
 def test_a_failed_write_leaves_the_earlier_report(tmp_path, monkeypatch):
     path = tmp_path / "report.html"
-    path.write_text("earlier")
+    path.write_text("earlier", encoding="utf-8")
 
     def fill_the_disk(self, text, **_):
         self.write_bytes(text[:50].encode())
@@ -109,7 +109,7 @@ def test_a_failed_write_leaves_the_earlier_report(tmp_path, monkeypatch):
     monkeypatch.setattr(Path, "write_text", fill_the_disk)
     with pytest.raises(OSError, match="no space"):
         write_report(path, Mixture().fit(two_groups()))
-    assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+    assert path.read_text(encoding="utf-8") == "earlier" and list(tmp_path.iterdir()) == [path]
 
 
 def test_a_tally_in_blocks_equals_a_histogram_of_all():

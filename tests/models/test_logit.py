@@ -115,7 +115,9 @@ def test_mistakes_are_named(columns, message):
 def test_default_settings_reach_the_maxima_of_flexmix_and_polca(index):
     path = shared("models/references.json")
     rows = [
-        row for row in json.loads(path.read_text())["rows"] if row["kind"] in ("regression", "latent_class")
+        row
+        for row in json.loads(path.read_text(encoding="utf-8"))["rows"]
+        if row["kind"] in ("regression", "latent_class")
     ]
     row = rows[index]
     fit = runpy.run_path(str(ROOT / "benchmarks" / "reference_maxima.py"))["fit_reference"](

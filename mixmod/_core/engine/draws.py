@@ -144,6 +144,18 @@ def intervals(specification: Specification, model: Model, draws: Draws, level: f
     return table[~is_foreign].reset_index(drop=True)
 
 
+def standard_errors(
+    specification: Specification, model: Model, draws: Draws
+) -> dict[tuple[Any, str], np.ndarray]:
+    """(K,) the spread of the weights and of each quantity of a summary. It is zero for a fixed one."""
+    found: dict[tuple[Any, str], list[Tensor]] = {}
+    for draw in unstack(draws, model.weights):
+        for key, values in {(None, "weight"): draw.weights, **specification.profile(draw)}.items():
+            found.setdefault(key, []).append(values)
+    spreads = {key: (torch.stack(each) - each[0]).std(0) for key, each in found.items() if len(each) > 1}
+    return {key: spread.cpu().numpy() for key, spread in spreads.items()}
+
+
 def quantities_of(specification: Specification, model: Model) -> dict[tuple[Any, str], Tensor]:
     """What a reader of the fit wants to know, each (K,), by (column name, quantity)."""
     component = specification.component

@@ -34,7 +34,7 @@ def mixmod(tmp_path, monkeypatch, capsys):
         if status:
             assert len(said.err.splitlines()) == 1 or status == 70
             return said.err
-        text = Path(words[words.index("--out") + 1], "summary.json").read_text()
+        text = Path(words[words.index("--out") + 1], "summary.json").read_text(encoding="utf-8")
         return SimpleNamespace(out=said.out, err=said.err, **json.loads(text, parse_constant=_refuse))
 
     return run

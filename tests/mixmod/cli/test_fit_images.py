@@ -29,7 +29,7 @@ def test_the_demo(mixmod):
         == sorted(run.outputs)
         == [*maps, "model.mixmod", "report.html", "summary.json"]
     )
-    report = Path("out/report.html").read_text()
+    report = Path("out/report.html").read_text(encoding="utf-8")
     assert "Landgrebe" in run.out and "CC BY 3.0" in report and "Not drawn" not in report
     assert (run.n_rows, run.n_columns, run.err) == (6400, 200, "")
     truth, found = load_indian_pines().truth, layer("out/indian_pines_labels.tif")
@@ -85,7 +85,7 @@ def test_marks_a_mask_and_smoothing(mixmod, scene):
     marks = [
         {"name": name, "rows": [4, 10], "columns": [at, at + 6]} for name, at in (("oats", 0), ("rye", 12))
     ]
-    Path("marks.json").write_text(json.dumps({"marks": marks}))
+    Path("marks.json").write_text(json.dumps({"marks": marks}), encoding="utf-8")
     np.save("mask.npy", np.repeat(np.arange(16)[:, None] < 14, 20, axis=1))
     run = mixmod("fit scene.tif --marks marks.json --mask mask.npy --smooth --out out")
     assert [cluster["name"] for cluster in run.clusters] == ["oats", "rye"]

@@ -33,7 +33,7 @@ def test_the_outputs_of_a_table(mixmod, table):
     assert adjusted_rand_score(truth, found.cluster) == 1
     (notice,) = run.warnings
     assert "'id' (identifier)" in notice and run.err == f"mixmod: warning: {notice}\n"
-    assert "(identifier)" in Path("out/report.html").read_text()
+    assert "(identifier)" in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_the_seed_decides_the_result(mixmod):

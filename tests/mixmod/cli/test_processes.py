@@ -28,7 +28,9 @@ def test_help_and_usage_errors_import_no_pytorch():
         "statuses = [main(line.split()) for line in ('--help', 'fit -h', '--version', 'fit')]\n"
         "print(statuses, 'torch' in sys.modules)"
     )
-    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    said = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, encoding="utf-8", check=True
+    ).stdout
     assert said.endswith(f"mixmod {__version__}\n[0, 0, 0, 2] False\n") and "Cluster a table" in said
 
 
@@ -40,7 +42,11 @@ def test_ctrl_c_keeps_the_best_model_and_a_checkpoint_resumes(mixmod):
     command = [sys.executable, "-m", "mixmod", *line.split(), "100000000"]
     # A shell starts background jobs with SIGINT ignored, which a child would inherit.
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)
+        command,
+        stderr=subprocess.PIPE,
+        text=True,
+        encoding="utf-8",
+        preexec_fn=lambda: signal.signal(2, signal.SIG_DFL),
     ) as process:
         try:
             deadline = time.monotonic() + 120

@@ -33,7 +33,8 @@ def write_vrt(path, *sources, tag="SourceFilename"):
     path.write_text(
         '<VRTDataset rasterXSize="4" rasterYSize="5"><SRS>EPSG:32633</SRS>'
         "<GeoTransform>500000,30,0,4000000,0,-30</GeoTransform>"
-        f'<Metadata><MDI key="credit">doi://10.0/x</MDI></Metadata>{bands}</VRTDataset>'
+        f'<Metadata><MDI key="credit">doi://10.0/x</MDI></Metadata>{bands}</VRTDataset>',
+        encoding="utf-8",
     )
     return path
 
@@ -69,9 +70,9 @@ def test_an_address_beside_an_image_or_in_a_service_file(tmp_path, address):
     write_vrt(tmp_path / "a.tif.ovr", address)
     write_vrt(tmp_path / "b.tif.msk", address)
     overview = f'<Metadata domain="OVERVIEWS"><MDI key="OVERVIEW_FILE">{address}</MDI></Metadata>'
-    (tmp_path / "c.tif.aux.xml").write_text(f"<PAMDataset>{overview}</PAMDataset>")
+    (tmp_path / "c.tif.aux.xml").write_text(f"<PAMDataset>{overview}</PAMDataset>", encoding="utf-8")
     (tmp_path / "d.tif").write_text(
-        f"<GDAL_WMTS><GetCapabilitiesUrl>{address}</GetCapabilitiesUrl></GDAL_WMTS>"
+        f"<GDAL_WMTS><GetCapabilitiesUrl>{address}</GetCapabilitiesUrl></GDAL_WMTS>", encoding="utf-8"
     )
     for path in (*tiffs, write_vrt(tmp_path / "e.vrt", "d.tif"), write_vrt(tmp_path / "f.vrt", "a.tif")):
         with pytest.raises(ValueError, match="network or archive address"):
@@ -85,10 +86,10 @@ def test_an_address_in_other_files_or_as_the_path(tmp_path, address):
         open_raster(tmp_path / "a.h5")
     link = {"type": "link", "properties": {"href": address}}
     (tmp_path / "a.geojson").write_text(
-        json.dumps({"type": "FeatureCollection", "crs": link, "features": []})
+        json.dumps({"type": "FeatureCollection", "crs": link, "features": []}), encoding="utf-8"
     )
     layer = f'<OGRVRTLayer name="a"><SrcDataSource>{address}</SrcDataSource></OGRVRTLayer>'
-    (tmp_path / "a.gpkg").write_text(f"<OGRVRTDataSource>{layer}</OGRVRTDataSource>")
+    (tmp_path / "a.gpkg").write_text(f"<OGRVRTDataSource>{layer}</OGRVRTDataSource>", encoding="utf-8")
     for name, message in {"a.geojson": "never fetched", "a.gpkg": "is not a GeoPackage"}.items():
         with pytest.raises(ValueError, match=message):
             read_marks(tmp_path / name, Raster(np.zeros((2, 2))))

@@ -64,7 +64,7 @@ def test_a_header_beside_a_tiff(tmp_path):
             32633,
             TRANSFORM,
         )
-    header.write_text(header.read_text().replace("lines = 5", "lines = 6"))
+    header.write_text(header.read_text(encoding="utf-8").replace("lines = 5", "lines = 6"), encoding="utf-8")
     with pytest.warns(MixmodWarning, match="describes 6×4×3 values but a.tif has 5×4×3"):
         assert open_raster(tiff).shape == CUBE.shape
 
@@ -89,7 +89,7 @@ def test_an_aux_xml_adds_to_an_envi_header(tmp_path):
     header = write_envi(tmp_path / "a.img", extra="data ignore value = None\nreflectance scale factor = 2")
     facts = "<NoDataValue>4</NoDataValue><Scale>0.5</Scale><Offset>1</Offset>"
     band = f'<PAMRasterBand band="2">{facts}</PAMRasterBand>'
-    (tmp_path / "a.img.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>")
+    (tmp_path / "a.img.aux.xml").write_text(f"<PAMDataset>{band}</PAMDataset>", encoding="utf-8")
     assert_array_equal(open_raster(header).read(), np.where(CUBE == 4, np.nan, CUBE) / 2 + [0, 1, 0])
 
 
@@ -100,7 +100,7 @@ def test_nodata_is_a_stored_value_besides_the_files_own(tmp_path):
     assert_array_equal(open_raster(path, nodata=8).read(), np.where(np.isin(CUBE, (1, 8)), np.nan, 2 * CUBE))
     with pytest.raises(ValueError, match="whole numbers from -32768 to 32767, so none equals nodata=0.5"):
         open_raster(path, nodata=0.5)
-    (tmp_path / "t.csv").write_text("x,y\n1,2\n")
+    (tmp_path / "t.csv").write_text("x,y\n1,2\n", encoding="utf-8")
     with pytest.raises(ValueError, match="nodata= applies to images"):
         open_inputs(tmp_path / "t.csv", nodata=0)
 

@@ -126,7 +126,7 @@ def test_stores_that_cannot_be_read(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="pip install zarr"):
         patch.setitem(sys.modules, "zarr", None)
         open_raster(tmp_path / "a.zarr")
-    (tmp_path / "a.zarr" / "ndvi" / ".zarray").write_text('{"filters": [{"id": "pickle"}]}')
+    (tmp_path / "a.zarr" / "ndvi" / ".zarray").write_text('{"filters": [{"id": "pickle"}]}', encoding="utf-8")
     with pytest.raises(ValueError, match="never unpickled"):
         open_raster(tmp_path / "a.zarr")
 

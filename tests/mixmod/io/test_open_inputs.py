@@ -92,7 +92,7 @@ def test_tables(tmp_path):
     assert open_inputs(both, stack=True).rasters[0].shape == (4, 3, 2)
     with pytest.raises(ValueError, match="'ignore' can be used with CSV"):
         open_inputs(both[0], ignore=["x"], sheet=None)
-    (tmp_path / "t.dat").write_text("x,y\n1,2\n")
+    (tmp_path / "t.dat").write_text("x,y\n1,2\n", encoding="utf-8")
     assert list(open_inputs(tmp_path / "t.dat", ignore=["x"]).table) == ["y"]
     with pytest.raises(FileNotFoundError, match="gone.csv does not exist"):
         open_inputs(tmp_path / "gone.csv")

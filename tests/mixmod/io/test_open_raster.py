@@ -61,7 +61,11 @@ def test_envi_metadata(tmp_path):
 def test_envi_upper_case_without_byte_order(tmp_path):
     header = write_envi(tmp_path / "a.img")
     header.write_bytes(
-        header.read_text().replace("byte order = 0\n", "").upper().replace("\n", "\r\n").encode()
+        header.read_text(encoding="utf-8")
+        .replace("byte order = 0\n", "")
+        .upper()
+        .replace("\n", "\r\n")
+        .encode()
     )
     with pytest.warns(MixmodWarning, match="no 'byte order'"):
         assert_array_equal(open_raster(header).read(), CUBE)
@@ -94,7 +98,7 @@ def test_ignore_value_is_rounded_as_the_file_rounds_it(tmp_path, stored, text):
 )
 def test_envi_faults(tmp_path, old, new, message):
     header = write_envi(tmp_path / "a.img")
-    header.write_text(header.read_text().replace(old, new))
+    header.write_text(header.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         open_raster(header)
 

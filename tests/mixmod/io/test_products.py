@@ -53,7 +53,9 @@ def test_landsat_is_its_reflectance_bands_scaled_and_masked(tmp_path):
 def test_landsat_metadata_in_other_forms_damaged_or_absent(tmp_path):
     stored, _, clear = write_landsat(tmp_path)
     text = tmp_path / f"{LANDSAT}_MTL.txt"
-    text.write_text(text.read_text().replace("REFLECTANCE_ADD_BAND_3 = -0.2", ""))
+    text.write_text(
+        text.read_text(encoding="utf-8").replace("REFLECTANCE_ADD_BAND_3 = -0.2", ""), encoding="utf-8"
+    )
     with pytest.raises(ValueError, match="no number for REFLECTANCE_ADD_BAND_3"):
         open_raster(tmp_path)
     text.unlink()
@@ -65,7 +67,7 @@ def test_landsat_metadata_in_other_forms_damaged_or_absent(tmp_path):
         ".json": json.dumps({"L": {group: keys}}),
         ".xml": f"<L><{group}>{elements}</{group}></L>",
     }.items():
-        text.with_suffix(suffix).write_text(content)
+        text.with_suffix(suffix).write_text(content, encoding="utf-8")
         assert_allclose(open_raster(tmp_path).read(), only(clear, stored * 3.0 + 3))
         text.with_suffix(suffix).unlink()
 

@@ -18,7 +18,7 @@ TRIANGLE = np.array([[2.2, 3.1], [11.3, 1.4], [6.1, 9.2], [2.2, 3.1]])
 
 
 def save(tmp_path, content):
-    (tmp_path / "marks.json").write_text(json.dumps(content))
+    (tmp_path / "marks.json").write_text(json.dumps(content), encoding="utf-8")
     return tmp_path / "marks.json"
 
 

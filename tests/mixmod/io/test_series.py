@@ -145,7 +145,7 @@ def test_an_archive(tmp_path):
 
 
 def test_a_folder_whose_days_of_the_year_cross_new_year(tmp_path):
-    (tmp_path / "dates.txt").write_text("date\n20201218\n20210101\n")
+    (tmp_path / "dates.txt").write_text("date\n20201218\n20210101\n", encoding="utf-8")
     write(tmp_path / "red.tif", np.array([[[1, 2]], [[3, -9]]]))
     write(tmp_path / "doy.tif", np.array([[[366, 2]], [[365, -9]]]))
     source = read_series(tmp_path)

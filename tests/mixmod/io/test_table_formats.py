@@ -52,7 +52,7 @@ def test_labels_replace_codes_only_if_all_have_one(tmp_path, name):
 
 
 def test_archives_that_are_refused(tmp_path, monkeypatch):
-    (tmp_path / "t.csv").write_text(PLOTS)
+    (tmp_path / "t.csv").write_text(PLOTS, encoding="utf-8")
     with (
         tarfile.open(tmp_path / "t.tar.gz", "w:gz") as tar,
         zipfile.ZipFile(tmp_path / "t.zip", "w") as archive,
@@ -98,13 +98,13 @@ def test_a_spectral_library_is_a_table(tmp_path):
     ],
 )
 def test_rows_of_statistics_are_skipped(tmp_path, below, rows):
-    (tmp_path / "t.csv").write_text(PLOTS + below)
+    (tmp_path / "t.csv").write_text(PLOTS + below, encoding="utf-8")
     with pytest.warns(MixmodWarning, match="a row of statistics"):
         assert len(read_table(tmp_path / "t.csv")) == rows
 
 
 def test_a_last_row_called_max_is_data(tmp_path):
-    (tmp_path / "t.csv").write_text(PLOTS + "Max,5,25")
+    (tmp_path / "t.csv").write_text(PLOTS + "Max,5,25", encoding="utf-8")
     assert len(read_table(tmp_path / "t.csv")) == 6
 
 
@@ -117,7 +117,7 @@ def test_a_failed_formula_is_missing(tmp_path, name):
 
 
 def test_optional_columns(tmp_path):
-    (tmp_path / "t.csv").write_text(PLOTS)
+    (tmp_path / "t.csv").write_text(PLOTS, encoding="utf-8")
     assert list(
         read_table(tmp_path / "t.csv", columns=["Y", "z", "x"], numeric="z", optional=["z", "Y"])
     ) == ["Y", "x"]

@@ -123,7 +123,7 @@ def test_qgis_draws_a_plain_image_below_the_axis(tmp_path):
         "properties": {"class": "a"},
         "geometry": {"type": "Point", "coordinates": [4.5, -7.5]},
     }
-    (tmp_path / "a.geojson").write_text(json.dumps(feature))
+    (tmp_path / "a.geojson").write_text(json.dumps(feature), encoding="utf-8")
     assert np.argwhere(read_marks(tmp_path / "a.geojson", tray)[0][0]).tolist() == [[7, 4]]
     path = save(tmp_path / "a.gpkg", [struct.pack("<BIdd", 1, 1, 4.5, -7.5)], "EPSG:4326", code=[1])
     with pytest.warns(MixmodWarning, match="x and -y"):

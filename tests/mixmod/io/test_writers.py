@@ -70,10 +70,10 @@ def test_control_points_are_kept(tmp_path, crs):
 )
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, labels, message):
     path = tmp_path / "out.tif"
-    path.write_text("earlier")
+    path.write_text("earlier", encoding="utf-8")
     with pytest.raises(ValueError, match=message), label_writer(path, Raster(CUBE), [[0, 0, 0]]) as write:
         write(labels)
-    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "earlier"
+    assert list(tmp_path.iterdir()) == [path] and path.read_text(encoding="utf-8") == "earlier"
 
 
 def test_an_input_is_never_overwritten(tmp_path):

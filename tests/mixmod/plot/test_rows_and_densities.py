@@ -198,7 +198,10 @@ assert plot.clusters(mixture, X) is not plot.density(mixture, X)
 assert dict(matplotlib.rcParams) == before
 """
     run = subprocess.run(
-        [sys.executable, "-c", script, tmp_path / "report.html"], capture_output=True, text=True
+        [sys.executable, "-c", script, tmp_path / "report.html"],
+        capture_output=True,
+        text=True,
+        encoding="utf-8",
     )
     assert run.returncode == 0, run.stderr
 

@@ -88,9 +88,9 @@ def test_the_preview_and_finish_are_the_fit_of_the_same_flags(mixmod, monkeypatc
         assert client.do("finish")["finishing"]
         state = client.settled()
     assert Path("out/marks.json").read_bytes() == saved
-    ours = json.loads(Path("out/summary.json").read_text())
+    ours = json.loads(Path("out/summary.json").read_text(encoding="utf-8"))
     theirs = mixmod(f"fit {flags} --marks out/marks.json --out direct")
-    assert ours == json.loads(Path("direct/summary.json").read_text())
+    assert ours == json.loads(Path("direct/summary.json").read_text(encoding="utf-8"))
     assert state["finished"]["files"] == theirs.outputs
     assert fit["accuracy"] == theirs.held_out_accuracy["overall"] < 1
     assert [each["patches"] for each in fit["clusters"]] == [2, 3]

@@ -108,20 +108,20 @@ def test_a_name_must_be_one_that_reads_back_as_its_own_class():
 def test_an_unreadable_or_foreign_file_is_refused_and_kept(spoil, cause):
     with editing() as client:
         client.paint(client.add("wheat"), (4, 8), (2, 6))
-    SAVED.write_text(spoiled := spoil(SAVED.read_text()))
+    SAVED.write_text(spoiled := spoil(SAVED.read_text(encoding="utf-8")))
     with pytest.raises(ValueError, match=f"left as it is.*{cause}"), editing():
         pass
-    assert SAVED.read_text() == spoiled
+    assert SAVED.read_text(encoding="utf-8") == spoiled
 
 
 def test_what_another_session_saved_meanwhile_is_set_aside():
     with editing() as one, editing() as other:
         other.add("theirs")
-        theirs = SAVED.read_text()
+        theirs = SAVED.read_text(encoding="utf-8")
         assert "marks-other-1.json" in one.do("add", name="ours")["messages"][-1]["text"]
         one.add("more")
     assert sorted(os.listdir("out")) == ["marks-other-1.json", "marks.json"]
-    assert Path("out/marks-other-1.json").read_text() == theirs
+    assert Path("out/marks-other-1.json").read_text(encoding="utf-8") == theirs
 
 
 def test_an_edit_that_cannot_be_saved_is_not_made(monkeypatch):
@@ -132,11 +132,13 @@ def test_an_edit_that_cannot_be_saved_is_not_made(monkeypatch):
 
     with editing() as client:
         key = client.add("wheat")
-        before = SAVED.read_text(), client.get("state")
+        before = SAVED.read_text(encoding="utf-8"), client.get("state")
         monkeypatch.setattr(Path, "write_bytes", fill_disk)
         assert "No space left" in client.paint(key, (4, 8), (2, 6), status=409)
         assert "No space left" in client.do("undo", 409)
-        assert (SAVED.read_text(), client.get("state")) == before and os.listdir("out") == ["marks.json"]
+        assert (SAVED.read_text(encoding="utf-8"), client.get("state")) == before and os.listdir("out") == [
+            "marks.json"
+        ]
 
 
 def test_marks_of_another_form_are_a_start_and_never_replace_saved_ones():
