@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from raster_files import CUBE, write_envi
 
-from mixmod._core.errors import MixmodWarning, Option
+from mixmod._core.errors import MixmodWarning, Option, text_of
 from mixmod.io import open_raster, read_table
 from mixmod.io._inputs import open_inputs
 
@@ -47,7 +47,7 @@ def test_labels_replace_codes_only_if_all_have_one(tmp_path, name):
             "sex": ["man", "woman", "man"],
             "age": [30, 99, 41],
         }
-    assert Option("missing") in caught[0].message.args[0].parts
+    assert Option("missing") in text_of(caught[0].message).parts
     pd.testing.assert_frame_equal(read_table(tmp_path / name, numeric=["sex", "age"]), frame)
 
 
