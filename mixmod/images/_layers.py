@@ -46,13 +46,14 @@ def as_layers(images: Any, masks: Any = None, marks: Any = None, weights: Any = 
     ]
     given = {"masks": masks, "marks": marks, "sample_weight": weights}
     layers = [per_image(what, each, len(rasters)) for what, each in given.items()]
-    readers = (as_mask, as_marks, _as_weights)
     return [
         Layers(
             raster,
-            *(read(each, raster.shape[:2], raster.name) for read, each in zip(readers, own, strict=True)),
+            as_mask(mask, raster.shape[:2], raster.name),
+            as_marks(marked, raster.shape[:2], raster.name),
+            _as_weights(weight, raster.shape[:2], raster.name),
         )
-        for raster, *own in zip(rasters, *layers, strict=True)
+        for raster, mask, marked, weight in zip(rasters, *layers, strict=True)
     ]
 
 
