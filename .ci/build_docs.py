@@ -20,6 +20,7 @@ PACKAGES = [
     ".series",
     ".models",
     ".inference",
+    ".extend",
     ".images",
     ".io",
     ".plot",

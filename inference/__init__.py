@@ -3,14 +3,18 @@
 import sys
 from typing import TYPE_CHECKING
 
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.algorithm import Algorithm, Result, State
-from mixmod._core.engine.assignment import FitFailure
-from mixmod._core.engine.draws import Aligner
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
-from mixmod._core.engine.specification import Specification
 from mixmod._core.front_door import on_first_use
+from mixmod.extend import (
+    Algorithm,
+    Aligner,
+    Expectation,
+    FitFailure,
+    Model,
+    Problem,
+    Result,
+    Specification,
+    State,
+)
 from mixmod.inference.aecm import AECM
 from mixmod.inference.cem import CEM
 from mixmod.inference.em import EM

@@ -7,14 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.model import Model, held_by, joined_names, split_names
-from mixmod._core.contract.shortcuts import Point
-from mixmod._core.data.threads import serial_for
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.failures import Failures
-from mixmod._core.engine.specification import Specification
+from mixmod._core.tensors import held_by
+from mixmod._core.threads import serial_for
+from mixmod.extend import Expectation, Failures, Model, QuickPoint, Specification
 
-E = TypeVar("E", Expectation, Point)
+E = TypeVar("E", Expectation, QuickPoint)
 
 _GROWTH = 4.0  # How fast the longest allowed leap grows with success, and shrinks with failure.
 _SHORTEST = 1.1  # A leap of length one is the second plain update.
@@ -81,7 +78,7 @@ class _Path:
     def _coordinates(self, model: Model) -> dict[str | None, Tensor]:
         values: dict[str | None, Tensor] = {
             name: value.log() if name in self.logged else value
-            for name, value in joined_names(model.parameters, model.mixing).items()
+            for name, value in model.all_parameters().items()
         }
         return {None: model.weights, **values}
 
@@ -115,4 +112,4 @@ class _Path:
         )
         if weights.min() < 0 or not all(inside):
             return None
-        return Model(weights / weights.sum(), *split_names(parameters))
+        return Model.from_parameters(weights / weights.sum(), parameters)

@@ -1,6 +1,6 @@
 """What ``inference=None`` means."""
 
-from mixmod._core.contract.component import Component
+from mixmod.extend import Component
 from mixmod.inference.aecm import AECM
 from mixmod.inference.cem import CEM
 from mixmod.inference.em import EM

@@ -9,16 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, State
-from mixmod._core.engine.draws import Aligner, Draws, stack
-from mixmod._core.engine.problem import Problem
+from mixmod.extend import (
+    NUMERICAL_FAILURES,
+    Algorithm,
+    Aligner,
+    Draws,
+    Finding,
+    Model,
+    Problem,
+    State,
+    stack_draws,
+)
 
 # A move of one standard error is worth half a unit of log-likelihood. A step that gains a fiftieth
 # of that ends a refit, and so does a run long enough for all but a crawl towards a boundary.
 _LEAST_GAIN = 0.01
 _SHORT_RUNS = 2
+_MOST_BYTES = 2**32
 
 
 class Resampler:
@@ -54,6 +61,16 @@ class Resampler:
         return state
 
 
+def check_room(model: Model, n_draws: int, remedy: str) -> None:
+    """Refuse, before any are made, more draws of this model than memory can be expected to hold."""
+    size = n_draws * sum(value.nbytes for value in model.parameters.values())
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"{n_draws:,} copies of this model would take {size / 2**30:,.1f} GiB, above the limit of "
+            f"{_MOST_BYTES // 2**30}; {remedy}"
+        )
+
+
 def count_faults(findings: Sequence[Finding]) -> int:
     return sum(finding.degenerate for finding in findings)
 
@@ -67,4 +84,4 @@ def collect(replicates: Sequence[Model | None]) -> tuple[Draws | None, list[Find
         f"{lost} of {len(replicates)} bootstrap refits emptied, merged or collapsed a cluster and {effect}; "
         "try fewer clusters or a simpler component"
     )
-    return stack(sound) if len(sound) > 1 else None, [Finding(message)] if lost else []
+    return stack_draws(sound) if len(sound) > 1 else None, [Finding(message)] if lost else []

@@ -5,14 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
-from mixmod._core.engine.draws import Aligner, average, check_room, stack
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import check_integer, listing
-from mixmod.inference._resampling import Resampler, collect, count_faults
+from mixmod.extend import (
+    NUMERICAL_FAILURES,
+    Algorithm,
+    Aligner,
+    Expectation,
+    Finding,
+    Model,
+    Problem,
+    Result,
+    State,
+    check_integer,
+    listing,
+    mean_of_draws,
+    stack_draws,
+)
+from mixmod.inference._resampling import Resampler, check_room, collect, count_faults
 from mixmod.inference.em import EM
 
 _ATTEMPTS = 10  # Draws that one iteration may try before it leaves the model as it is.
@@ -21,6 +29,8 @@ _AUTO_DRAWS = (40, 200)  # A 95% interval needs 39.
 
 class StochasticEM(Algorithm):
     """EM whose E-step draws some of what is unknown. A subclass says which, in `_draw`."""
+
+    needs_counts = True
 
     def __init__(self, n_iter: int = 200, *, burn_in: int = 50, n_draws: int | str = "auto") -> None:
         self.n_iter = n_iter
@@ -90,8 +100,8 @@ class StochasticEM(Algorithm):
             problem.report(type(self).__name__, state.model, history, length)
         # The chain may have left its start for a better mode, so its own best point is the reference.
         reference = Aligner(problem, model)(kept[int(np.argmax(history[self.burn_in :]))])
-        chain = stack(list(map(Aligner(problem, reference), kept)))
-        estimate = problem.expect(average(problem.specification, chain))
+        chain = stack_draws(list(map(Aligner(problem, reference), kept)))
+        estimate = problem.expect(mean_of_draws(problem.specification, chain))
         findings = problem.diagnose(estimate)
         if starved := state.memory["starved"]:
             message = (
@@ -117,7 +127,9 @@ class StochasticEM(Algorithm):
         # A chain can lose a rare level for good, and no refit could leave a probability of zero.
         # A tenth of the way back to the EM fit, they can.
         estimate = result.state.model
-        origin = average(problem.specification, stack([estimate] * 9 + [Aligner(problem, estimate)(start)]))
+        origin = mean_of_draws(
+            problem.specification, stack_draws([estimate] * 9 + [Aligner(problem, estimate)(start)])
+        )
         resample, replicates = Resampler(problem, EM(), origin), []
         fewest, most = self._draw_limits
         for done, seed in enumerate(problem.rng.integers(2**63, size=most).tolist(), 1):

@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
+from mixmod.extend import Expectation, Model, Problem
 from mixmod.inference.em import EM
 
 

@@ -1,8 +1,6 @@
 """Classification EM."""
 
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.algorithm import Algorithm, State
-from mixmod._core.engine.problem import Problem
+from mixmod.extend import Algorithm, Model, Problem, State
 
 
 class CEM(Algorithm):

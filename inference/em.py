@@ -17,13 +17,10 @@ equal and the M-step raises the right one, so L never falls. With priors, log p(
 """
 
 from functools import partial
+from typing import Any
 
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.algorithm import Algorithm, Shortcut, State
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
+from mixmod.extend import Algorithm, Expectation, Model, Problem, QuickPoint, QuickSteps, State
 from mixmod.inference._acceleration import leap, squarem
-from mixmod.inference._quick_runs import offered
 
 
 class EM(Algorithm):
@@ -76,6 +73,13 @@ class EM(Algorithm):
     def trial_steps(self) -> int:
         return 6 if self.accelerate else 20
 
-    def _shortcut(self, problem: Problem, n_components: int) -> Shortcut | None:
-        """On small data a component may take these same steps in compiled code. A subclass has its own."""
-        return offered(problem, n_components, self.accelerate) if type(self) is EM else None
+    def quick_step(
+        self, steps: QuickSteps, point: QuickPoint, memory: dict[str, Any]
+    ) -> tuple[QuickPoint, dict[str, Any]]:
+        """The same iteration in a component's compiled steps, which it may offer on small data."""
+        if not self.accelerate:
+            return steps.expect(steps.maximise(point)), memory
+        reached, longest = squarem(
+            point, memory.get("longest", 1.0), steps.expect, steps.maximise, steps.leap
+        )
+        return reached, {"longest": longest}

@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from mixmod._core.engine.algorithm import Algorithm, Result, State
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import check_integer, check_number
+from mixmod.extend import Algorithm, Expectation, Problem, Result, State, check_integer, check_number
 from mixmod.inference.em import EM
 
 

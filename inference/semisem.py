@@ -1,8 +1,6 @@
 """Semi-stochastic EM."""
 
-from mixmod._core.contract.model import Model
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
+from mixmod.extend import Expectation, Model, Problem
 from mixmod.inference._stochastic import StochasticEM
 
 

@@ -6,12 +6,21 @@ from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.model import Model
-from mixmod._core.data.survey import draw_copies
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
-from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import Advice, Option, check_integer, check_number, listing
+from mixmod.extend import (
+    NUMERICAL_FAILURES,
+    Advice,
+    Algorithm,
+    Finding,
+    Model,
+    Option,
+    Problem,
+    Result,
+    State,
+    check_integer,
+    check_number,
+    draw_copies,
+    listing,
+)
 from mixmod.inference._default import default_algorithm
 from mixmod.inference._splitting.goodness_of_fit import LEAST_ROWS, Examiner, Verdict
 from mixmod.inference._splitting.record import Round, tables
@@ -99,6 +108,7 @@ class Splitting(Algorithm):
     """
 
     needs = ("soft", "marginals")
+    needs_counts = True
 
     def __init__(
         self,

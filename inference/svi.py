@@ -8,12 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
-from mixmod._core.contract.model import Model
-from mixmod._core.data.modes import in_plain_modes
-from mixmod._core.engine.algorithm import Result, State
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.problem import Problem
-from mixmod._core.errors import check_integer, check_number
+from mixmod._core.modes import in_plain_modes
+from mixmod.extend import Expectation, Model, Problem, Result, State, check_integer, check_number
 from mixmod.inference._bayes.base import (
     Bayesian,
     Target,

@@ -51,6 +51,7 @@ if (_root / "pyproject.toml").is_file() and (_root / "inference" / "em.py").is_f
 _PACKAGES = (
     "datasets",
     "estimators",
+    "extend",
     "images",
     "inference",
     "io",

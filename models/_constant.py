@@ -2,9 +2,7 @@
 
 from torch import Tensor
 
-from mixmod._core.contract.component import Component
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Component, Parameters, Prior, Statistics
 
 
 class Constant(Component):

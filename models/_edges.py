@@ -5,8 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from mixmod._core.contract.component import Finding
-from mixmod._core.errors import listing
+from mixmod.extend import Finding, listing
 
 
 def blurred(weights: Tensor) -> Tensor:

@@ -10,14 +10,23 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, too_few_rows
-from mixmod._core.contract.coordinates import overwritten
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics, add
-from mixmod._core.data.blocks import block_size_for
-from mixmod._core.errors import Advice, Option, check_number, listing
+from mixmod._core.limits import block_size_for
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Option,
+    Parameters,
+    Prior,
+    Statistics,
+    add_statistics,
+    check_number,
+    listing,
+    too_few_rows,
+)
 from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.conjugate import SHRINKAGE
 from mixmod.models._covariance.eigen import Dense, Diagonal, structure_of
@@ -115,7 +124,9 @@ class Elliptical(Component):
         )
         blocks = [batch] if len(batch) <= size else map(batch.take, torch.arange(len(batch)).split(size))
         pairs = zip(blocks, counted.split(size, 1), strict=True)
-        statistics = reduce(add, (self.moment_statistics(kernel(block), own, own) for block, own in pairs))
+        statistics = reduce(
+            add_statistics, (self.moment_statistics(kernel(block), own, own) for block, own in pairs)
+        )
         return Elliptical.maximise(self, statistics, parameters)
 
     @property
@@ -141,7 +152,8 @@ class Elliptical(Component):
         if self._updates != "covariances":
             means = torch.where(moments.count[:, None] > 0, moments.mean(), means)
         if self._fixed and "means" in self._fixed:
-            means = overwritten({"means": means}, {"means": self._fixed["means"][: len(means)]})["means"]
+            known = self._fixed["means"][: len(means)]
+            means = means.where(known.isnan(), known)
         if self._updates == "means":
             return {**previous, "means": means}
         # Factors can only be moved together with means that are free.

@@ -7,10 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component, Scores
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Batch, Component, Parameters, Prior, Scores, Statistics
 
 
 class Terms(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-from mixmod._core.contract.component import Component
+from mixmod.extend import Component
 
 T = TypeVar("T")
 

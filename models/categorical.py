@@ -10,12 +10,20 @@ from torch import Tensor
 from torch.distributions import Dirichlet, constraints
 from torch.nn.functional import pad
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, Scores
-from mixmod._core.contract.priors import Prior, shares_around
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import USE_A_SEARCH, Advice
+from mixmod._core.errors import USE_A_SEARCH
+from mixmod._core.tensors import shares_around
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Prior,
+    Scores,
+    Statistics,
+)
 from mixmod.models._independent import Independent, Terms, ratio
 
 _FLOOR = 1e-12  # No probability is zero, so that no new row is impossible.

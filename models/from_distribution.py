@@ -13,12 +13,19 @@ from scipy.stats import rankdata
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, too_few_rows
-from mixmod._core.contract.gradient import ascend
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import USE_A_SEARCH, Advice
+from mixmod._core.errors import USE_A_SEARCH
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Statistics,
+    ascend,
+    too_few_rows,
+)
 from mixmod.models._distribution.form import Form, edges
 from mixmod.models._distribution.start import likeliest_moments
 from mixmod.models._edges import blurred, collapse_findings

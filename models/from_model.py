@@ -10,14 +10,23 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter
-from mixmod._core.contract.gradient import free_size, weighted_fit
-from mixmod._core.contract.priors import Prior, direct, joined, vague_prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import USE_A_SEARCH, Advice, listing
+from mixmod._core.errors import USE_A_SEARCH
 from mixmod._core.functions import MissingFunction, name_of, offer
+from mixmod._core.tensors import free_size, weighted_fit
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Prior,
+    Scores,
+    Starter,
+    Statistics,
+    listing,
+)
 from mixmod.models._program.ascent import Coordinates, climb
 from mixmod.models._program.density import Density, cluster_of, is_categorical
 from mixmod.models._program.outline import fingerprint, outline
@@ -338,8 +347,8 @@ class FromModel(Component):
                 if site.prior is not None
             }
         plain = {name: value for name, value in once.items() if name not in priors}
-        parts = [direct(name, own) for name, own in priors.items()]
-        prior = joined(*parts, *([vague_prior(plain, density.domains)] if plain else []))
+        parts = [Prior.direct(name, own) for name, own in priors.items()]
+        prior = Prior.joined(*parts, *([Prior.vague(plain, density.domains)] if plain else []))
 
         def to_parameters(values: Parameters) -> Parameters:
             found = prior.to_parameters(values)

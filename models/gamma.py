@@ -7,10 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal, constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component, Finding, too_few_rows
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Batch, Component, Finding, Parameters, Prior, Statistics, too_few_rows
 from mixmod.models._edges import collapse_findings
 from mixmod.models._independent import Independent, Terms, moved, ratio
 

@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Scores
-from mixmod._core.contract.shortcuts import FusedPass
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Batch, FusedPass, Parameters, Scores, Statistics
 from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.structure import Covariance
 from mixmod.models._elliptical import Elliptical

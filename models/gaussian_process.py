@@ -10,14 +10,20 @@ import torch
 from torch import Tensor
 from torch.distributions import LogNormal, Normal, constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, Scores
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.engine.responsibilities import one_hot
-from mixmod._core.errors import listing
+from mixmod._core.tensors import one_hot
 from mixmod._core.times import are_dates, as_numbers, from_numbers, same_kind, spell
+from mixmod.extend import (
+    Ability,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Prior,
+    Scores,
+    Statistics,
+    listing,
+)
 from mixmod.models._covariance.structure import standard_normal
 from mixmod.models._process.band import Band, Process
 from mixmod.models._process.basis import Splines

@@ -6,12 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.mixing import Mixing
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import listing
+from mixmod.extend import Columns, Finding, Mixing, Parameters, Prior, Statistics, listing
 from mixmod.models._regression.design import MAX_TERMS, Design, check_present, column_list
 from mixmod.models._regression.findings import separated_directions, separation
 from mixmod.models._regression.newton import Expansion, Reach, newton_step, safe_length, weighted_squares

@@ -6,10 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import listing
+from mixmod.extend import Batch, Columns, Parameters, listing
 from mixmod.models._constant import Constant
 
 

@@ -7,12 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Dirichlet, LogNormal, constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Component
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import listing
+from mixmod.extend import Batch, Columns, Component, Parameters, Prior, Statistics, listing
 from mixmod.models._edges import blurred
 from mixmod.models._independent import Independent, Terms, moved, ratio
 

@@ -15,12 +15,22 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns, positions_of
-from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter, defines
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import Advice, listing
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Prior,
+    Scores,
+    Starter,
+    Statistics,
+    defines,
+    listing,
+    positions_of,
+)
 from mixmod.models._parts import Part, family_labels
 
 T = TypeVar("T")

@@ -9,12 +9,21 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, Normal, constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import USE_A_SEARCH, Advice, listing
+from mixmod._core.errors import USE_A_SEARCH
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Prior,
+    Scores,
+    Starter,
+    Statistics,
+    listing,
+)
 from mixmod.models._regression.design import Design, average_row, check_present, column_list
 from mixmod.models._regression.families import FAMILIES
 from mixmod.models._regression.family import Family

@@ -11,12 +11,19 @@ from scipy.stats import geninvgauss
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, Scores
-from mixmod._core.contract.priors import Prior, vague_prior
-from mixmod._core.contract.statistics import Parameters, Rows, Statistics
-from mixmod._core.persistent import Persistent
+from mixmod.extend import (
+    Ability,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Parameters,
+    Persistent,
+    Prior,
+    Rows,
+    Scores,
+    Statistics,
+)
 
 _RELAXATION = 1.5  # Any factor below 2 still descends.
 _MOST_STEPS = 100
@@ -162,7 +169,7 @@ class SpatialMedian(Component):
         def for_all(sites: Parameters) -> Parameters:
             return {**sites, "scale": sites["scale"].expand_as(parameters["scale"])}
 
-        return Prior(vague_prior(once(parameters), self.domains()).sites, for_all, once)
+        return Prior(Prior.vague(once(parameters), self.domains()).sites, for_all, once)
 
     def _parameters(self, medians: Tensor, sums: Statistics) -> Parameters:
         return {"medians": medians + self.columns.mean, "scale": self._scale(sums).repeat(len(medians))}

@@ -9,12 +9,7 @@ from scipy import special
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Component, Scores
-from mixmod._core.contract.shortcuts import FusedPass
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import check_number
+from mixmod.extend import Batch, Columns, Component, FusedPass, Parameters, Scores, Statistics, check_number
 from mixmod.models._compiled.form import Tails
 from mixmod.models._compiled.kernel import Kernel
 from mixmod.models._covariance.moments import Moments

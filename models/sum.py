@@ -10,13 +10,25 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Ability, Component, Finding, Scores, Starter, defines
-from mixmod._core.contract.model import held_by
-from mixmod._core.contract.priors import Prior
-from mixmod._core.contract.statistics import Parameters, Statistics
-from mixmod._core.errors import Advice, Option, check_integer, listing, renumbered
+from mixmod._core.errors import renumbered
+from mixmod._core.tensors import held_by
+from mixmod.extend import (
+    Ability,
+    Advice,
+    Batch,
+    Columns,
+    Component,
+    Finding,
+    Option,
+    Parameters,
+    Prior,
+    Scores,
+    Starter,
+    Statistics,
+    check_integer,
+    defines,
+    listing,
+)
 from mixmod.models._parts import Part, family_labels
 from mixmod.models._sum.share import Share
 from mixmod.models._sum.spikes import Spikes

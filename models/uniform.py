@@ -7,10 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import check_number, listing
+from mixmod.extend import Batch, Columns, Parameters, check_number, listing
 from mixmod.models._constant import Constant
 
 

@@ -16,6 +16,7 @@ LAYERS = [
     ["_core.contract"],
     ["_core.data"],
     ["_core.engine"],
+    ["extend"],
     ["models", "inference"],
     ["_storage", "_describe"],
     ["estimators"],
@@ -80,6 +81,14 @@ def test_no_import_runs_upwards_or_sideways():
 def test_no_imports_run_in_a_circle():
     graph = {name: set(imported_by(name)) - {name} for name in modules()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules())
+
+
+def test_families_and_algorithms_use_only_what_an_outside_author_can():
+    """They reach the contract, the data and the engine through ``mixmod.extend`` alone."""
+    built_in = [name for name in modules() if package_of(name) in ("models", "inference")]
+    pairs = [(name, target) for name in built_in for target in imported_by(name)]
+    assert sum(target == "extend" for _, target in pairs) > 100
+    assert [pair for pair in pairs if package_of(pair[1]).startswith("_core.")] == []
 
 
 def test_the_front_door_has_no_loose_modules():

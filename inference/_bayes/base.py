@@ -11,16 +11,24 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution
 
-from mixmod._core.contract.component import Ability, Finding
-from mixmod._core.contract.model import Model
-from mixmod._core.data.modes import in_plain_modes
-from mixmod._core.engine.algorithm import Algorithm, Result, State
-from mixmod._core.engine.draws import Aligner, Draws, average, stack
-from mixmod._core.engine.problem import Problem
+from mixmod._core.modes import in_plain_modes
 from mixmod._core.pyro_lock import PYRO_LOCK
+from mixmod.extend import (
+    Ability,
+    Algorithm,
+    Aligner,
+    Draws,
+    Finding,
+    Model,
+    Problem,
+    Result,
+    Sites,
+    State,
+    mean_of_draws,
+    stack_draws,
+)
 from mixmod.inference._bayes.laplace import Density, Laplace, laplace
 from mixmod.inference._bayes.log_posterior import LogPosterior
-from mixmod.inference._bayes.sites import Sites
 from mixmod.inference.em import EM
 
 MAX_POSTERIOR_PARAMETERS = 5_000
@@ -48,6 +56,7 @@ class Bayesian(Algorithm):
     """An algorithm that draws from the posterior around an EM fit."""
 
     needs: tuple[Ability, ...] = ("soft", "prior")
+    needs_counts = True
     priors: Mapping[str, Distribution] | None
 
     @in_plain_modes
@@ -104,14 +113,14 @@ def target_near(problem: Problem, model: Model | None, priors: Mapping[str, Dist
 def draws_at(problem: Problem, target: Target, positions: Tensor) -> Draws:
     """The models at ``positions`` (S, P), with their clusters in the order of the mode's."""
     align = Aligner(problem, target.model(torch.zeros_like(positions[0])))
-    return stack([align(target.model(position)) for position in positions])
+    return stack_draws([align(target.model(position)) for position in positions])
 
 
 def posterior_result(
     problem: Problem, draws: Draws, history: list[float], doubts: list[str], **extras: Any
 ) -> Result:
     """The fit is the posterior mean. ``doubts`` are reasons not to trust the draws."""
-    expectation = problem.expect(average(problem.specification, draws))
+    expectation = problem.expect(mean_of_draws(problem.specification, draws))
     findings = [*map(Finding, doubts), *problem.diagnose(expectation)]
     return Result(State(expectation), history, not doubts, findings, {"draws_": draws, **extras})
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import special, stats
 
-from mixmod._core.engine.draws import Draws
+from mixmod.extend import Draws
 
 
 def chain_diagnostics(draws: Draws, n_chains: int) -> tuple[Draws, Draws]:

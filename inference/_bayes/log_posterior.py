@@ -6,13 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.model import Model
-from mixmod._core.contract.statistics import Statistics
-from mixmod._core.engine.assignment import FitFailure
-from mixmod._core.engine.problem import Problem
-from mixmod._core.engine.responsibilities import block_rng
-from mixmod.inference._bayes.sites import Sites
+from mixmod.extend import Batch, FitFailure, Model, Problem, Sites, Statistics
 
 
 class LogPosterior:
@@ -67,7 +61,7 @@ class LogPosterior:
         def draw(batch: Batch, responsibilities: Tensor) -> Statistics:
             weights = torch.ones_like(batch.values[:, 0]) if batch.weights is None else batch.weights
             chances = (weights * (responsibilities @ rates)).clamp(max=1)
-            kept = torch.as_tensor(block_rng(seed, batch).random(len(batch))).to(chances) < chances
+            kept = torch.as_tensor(batch.rng(seed).random(len(batch))).to(chances) < chances
             rows = kept.nonzero()[:, 0] + batch.offset
             return {"rows": rows.tolist(), "weights": (weights[kept] / chances[kept]).tolist()}
 

@@ -9,10 +9,7 @@ import torch
 from scipy.special import chdtrc, ndtr, ndtri
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.model import Model
-from mixmod._core.contract.statistics import Statistics
-from mixmod._core.engine.problem import Problem
+from mixmod.extend import Batch, Model, Problem, Statistics
 
 _LEAST_EXPECTED = 5.0  # Rows in a bin, below which the statistic is not χ².
 LEAST_ROWS = 2 * _LEAST_EXPECTED

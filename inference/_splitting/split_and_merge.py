@@ -7,12 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import defines
-from mixmod._core.contract.model import Model
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.engine.problem import Problem
-from mixmod._core.engine.responsibilities import normalise
+from mixmod.extend import Batch, Model, Parameters, Problem, defines
 
 
 def removable(problem: Problem, model: Model) -> list[int]:
@@ -100,7 +95,8 @@ def _with_children(
 def _members(problem: Problem, model: Model, clusters: list[int]) -> tuple[Batch, Tensor]:
     """The sample of rows, and (n,) the weight that each gives to these clusters."""
     batch = problem.sample_batch()
-    responsibilities, _ = normalise(problem.specification.scorer(model)(batch).log_density.double())
+    # A row that no cluster can produce, which can only be one of no weight, belongs to none.
+    responsibilities = problem.specification.scorer(model)(batch).log_density.double().softmax(1).nan_to_num()
     weights = responsibilities[:, clusters].sum(1)
     return batch, weights if batch.weights is None else weights * batch.weights
 

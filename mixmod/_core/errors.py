@@ -98,12 +98,14 @@ def listing(items: Iterable[Any], most: int = 5) -> str:
 
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> int:
+    """The setting as an ``int``, or a ``ValueError`` that names it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
     return int(value)
 
 
 def check_number(name: str, value: Any, minimum: float = 0.0, maximum: float = float("inf")) -> float:
+    """The setting as a ``float`` within the bounds, or a ``ValueError`` that names it."""
     if isinstance(value, bool) or not isinstance(value, Real) or not minimum <= float(value) <= maximum:
         span = f"of at least {minimum:g}" if maximum == float("inf") else f"from {minimum:g} to {maximum:g}"
         raise ValueError(f"{name} must be a number {span}, not {value!r}")

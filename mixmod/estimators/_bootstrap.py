@@ -10,21 +10,20 @@ from sklearn.base import clone
 
 from mixmod._core.contract.model import Model
 from mixmod._core.data import inputs
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import Held, replay, spread
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.table import Table
 from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.constraints import Constraints
-from mixmod._core.engine.draws import check_room
 from mixmod._core.errors import check_integer, warn
+from mixmod._core.modes import in_plain_modes
 from mixmod.estimators._base import innermost
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._preparation import prepare
 from mixmod.estimators._rows import Given
 from mixmod.estimators._state import fit_of
 from mixmod.inference._default import default_algorithm
-from mixmod.inference._resampling import Resampler, collect
+from mixmod.inference._resampling import Resampler, check_room, collect
 from mixmod.inference.em import EM
 
 Fitted = TypeVar("Fitted")

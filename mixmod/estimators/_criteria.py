@@ -8,10 +8,10 @@ import torch
 from scipy.special import chdtrc
 
 from mixmod._core.contract.batch import Batch
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.sources import as_table
 from mixmod._core.engine.prediction import Totals
 from mixmod._core.errors import listing, warn
+from mixmod._core.modes import in_plain_modes
 from mixmod.estimators._rows import Given
 from mixmod.estimators._state import MixtureState, fit_of
 

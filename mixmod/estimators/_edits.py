@@ -11,10 +11,10 @@ import numpy as np
 import torch
 
 from mixmod._core.contract.model import Model
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.engine.given import check_domains, read_values, whole_model
 from mixmod._core.engine.specification import Specification
 from mixmod._core.errors import listing
+from mixmod._core.modes import in_plain_modes
 from mixmod.estimators._renumbering import renumber
 from mixmod.estimators._state import MixtureState, accepted_by, adopt_given, fit_of, publish
 

@@ -11,27 +11,28 @@ from torch import Tensor
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Finding
 from mixmod._core.contract.model import Model
-from mixmod._core.contract.statistics import Statistics, scale
+from mixmod._core.contract.statistics import Statistics, scale_statistics
 from mixmod._core.convergence import ConvergenceWarning
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import Table
-from mixmod._core.data.threads import threads_for
 from mixmod._core.engine import prediction
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Algorithm, Result, State
+from mixmod._core.engine.algorithm import Algorithm
 from mixmod._core.engine.assignment import most_likely
 from mixmod._core.engine.e_step import Expectation
+from mixmod._core.engine.failures import NUMERICAL_FAILURES
 from mixmod._core.engine.numbering import in_order_of_marks, without_empty_clusters
 from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.runs import Result, State
 from mixmod._core.errors import Advice, Option, warn
+from mixmod._core.modes import in_plain_modes
 from mixmod._core.persistent import same_settings, snapshot
 from mixmod._core.progress import Progress
+from mixmod._core.threads import threads_for
 from mixmod._storage.checkpoint import checkpointer, read_checkpoint
 from mixmod.estimators._preparation import Prepared, prepare, prepare_next
 from mixmod.estimators._renumbering import renumber
 from mixmod.estimators._rows import Given
 from mixmod.estimators._starting import starting_at
 from mixmod.estimators._state import MixtureState, adopt, fit_of
-from mixmod.inference import NUTS, SEM, SVI, SemiSEM, Splitting
 from mixmod.inference._default import default_algorithm
 from mixmod.inference.em import EM
 from mixmod.inference.online_em import OnlineEM, blend
@@ -50,7 +51,7 @@ def fit(
     prepared = prepare(mixture, table, given)
     problem = replace(prepared.problem, slack=slack, discards_degenerate=discards_degenerate)
     algorithm = _algorithm(mixture, problem)
-    if isinstance(algorithm, Splitting | SEM | SemiSEM | SVI | NUTS):
+    if algorithm.needs_counts:
         given.warn_unless_counts(table.n_rows, type(algorithm).__name__)
     elif mixture.priors is not None:
         given.warn_unless_counts(table.n_rows, "a fit with priors")
@@ -85,7 +86,7 @@ def partial_fit(mixture: MixtureState, table: Table, given: Given) -> None:
         running = blend(before, running, online.decay)
     last = problem.expect(problem.maximise(running))
     # One batch may well lack a cluster, so only the running statistics can tell of trouble.
-    in_rows = scale(
+    in_rows = scale_statistics(
         running.statistics, 1.0 if prepared.rows.are_counts else max(1, table.n_rows / problem.total_weight)
     )
     findings = problem.component.diagnose(last.model.parameters, in_rows)

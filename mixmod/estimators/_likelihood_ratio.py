@@ -9,11 +9,11 @@ import pandas as pd
 from sklearn.base import clone
 
 from mixmod._core.data import inputs
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import spread
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.table import Table
 from mixmod._core.errors import check_integer, warn
+from mixmod._core.modes import in_plain_modes
 from mixmod.estimators._conditional import sample_given
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._rows import Given

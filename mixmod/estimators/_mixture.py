@@ -13,7 +13,6 @@ from mixmod._core.contract.component import Component
 from mixmod._core.contract.mixing import Mixing
 from mixmod._core.data import inputs
 from mixmod._core.data.cube import Cube, is_cube, shaped_like
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.sources import as_table
 from mixmod._core.engine import prediction
 from mixmod._core.engine.algorithm import Algorithm
@@ -22,6 +21,7 @@ from mixmod._core.engine.constraints import Constraints
 from mixmod._core.engine.draws import intervals, standard_errors
 from mixmod._core.engine.problem import Problem
 from mixmod._core.errors import check_integer, listing
+from mixmod._core.modes import in_plain_modes
 from mixmod._describe.cluster_profile import ClusterProfile
 from mixmod._describe.layout import Summary
 from mixmod._describe.summaries import of_mixture

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mixmod._core.contract.columns import positions_of
 from mixmod._core.contract.model import Model
-from mixmod._core.engine.draws import stack, unstack
+from mixmod._core.engine.draws import stack_draws, unstack
 from mixmod._core.errors import renumbered
 from mixmod.estimators._state import MixtureState, fit_of, note_renumbering, publish
 
@@ -47,7 +47,7 @@ def renumber(mixture: MixtureState, order: list[int]) -> None:
     if "labels_" in fitted:  # They may be lazy, or lie on a cube's grid.
         fitted["labels_"] = sum((fitted["labels_"] == old) * number for number, old in enumerate(order))
     for name in {"draws_", "chain_"} & fitted.keys():
-        fitted[name] = stack([selected(each) for each in unstack(fitted[name], model.weights)])
+        fitted[name] = stack_draws([selected(each) for each in unstack(fitted[name], model.weights)])
     for name in {"r_hat_", "ess_"} & fitted.keys():
         fitted[name] = {key: values[order] for key, values in fitted[name].items()}
     if "tests_" in fitted:  # Earlier rounds of splitting are of other models, and keep their own numbers.

@@ -13,9 +13,8 @@ from mixmod._core.contract.component import Component
 from mixmod._core.contract.mixing import EqualWeights, Mixing
 from mixmod._core.contract.model import Model, split_names
 from mixmod._core.data import inputs
-from mixmod._core.data.blocks import Data, Layout, RowFacts, block_size_for
+from mixmod._core.data.blocks import Data, Layout, RowFacts
 from mixmod._core.data.encoding import Encoding
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import check_finite, needs_float64
 from mixmod._core.engine import prediction
@@ -25,6 +24,8 @@ from mixmod._core.engine.groups import Groups
 from mixmod._core.engine.knowledge import Knowledge
 from mixmod._core.engine.specification import Specification
 from mixmod._core.errors import check_integer, warn
+from mixmod._core.limits import block_size_for
+from mixmod._core.modes import in_plain_modes
 from mixmod._core.persistent import snapshot
 from mixmod.estimators._base import Estimator, check_fitted, forget, innermost, note_columns
 from mixmod.estimators._rows import Given

@@ -5,28 +5,26 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 
-from mixmod._core.data.sources import as_table
 from mixmod._core.errors import Advice, Option, check_integer, check_number, listing, warn
 from mixmod._describe.layout import Grid, Summary, Text, cluster_labels, counted
-from mixmod.estimators._base import Wrapper, check_fitted, describe, forget, innermost
+from mixmod.estimators._base import check_fitted, describe, forget, innermost
 from mixmod.images import _training as training
 from mixmod.images._accuracy import Accuracy, of_held_out
 from mixmod.images._bands import Bands, common_bands
 from mixmod.images._calibration import Marked, calibrated, first_blend
 from mixmod.images._edges import Blend, Guide
 from mixmod.images._layers import Layers, as_layers, as_marks, is_table, table_as_layers
-from mixmod.images._maps import Maps, SpectrumSums, joined, maps_from
+from mixmod.images._maps import Maps, SpectrumSums, joined
 from mixmod.images._marks import name_marks
 from mixmod.images._novelty import Novelty
+from mixmod.images._pixel_model import PixelModel
 from mixmod.images._pool import Pool
-from mixmod.images._preprocessing import Preprocessing, completed
+from mixmod.images._preprocessing import Preprocessing
 from mixmod.images._scoring import Labeller
 from mixmod.images._views import Views
 from mixmod.io import Raster
-from mixmod.io.rasters._raster import WINDOW_CELLS
 
 _SMOOTHERS = {
     "edges": "diffusion of strength {:g} that stops at edges",
@@ -35,7 +33,7 @@ _SMOOTHERS = {
 _STRONGEST_DIFFUSION = 100.0  # Its halo is then 316 lines.
 
 
-class ImageMixture(Wrapper):
+class ImageMixture(PixelModel):
     """Clusters the pixels of one or more images together, and maps the clusters back.
 
     An image is a `mixmod.io.Raster` or an array of rows × columns × bands. A pixel with NaN in every
@@ -80,20 +78,6 @@ class ImageMixture(Wrapper):
         >>> model = ImageMixture(Mixture(StudentT(), 4), normalise="snv", n_principal=5).fit([tray, plate])
         >>> model.maps(plate).labels
     """
-
-    _holds = "estimator_"
-    _forwards = (
-        *("weights_", "parameters_", "covariances_", "draws_", "component_", "inference_", "n_parameters_"),
-        *(
-            "log_likelihood_",
-            "total_weight_",
-            "history_",
-            "n_iter_",
-            "converged_",
-            "degenerate_",
-            "warnings_",
-        ),
-    )
 
     def __init__(
         self,
@@ -206,6 +190,10 @@ class ImageMixture(Wrapper):
         labels = [np.concatenate(each) for each in windows]
         return labels if isinstance(X, list | tuple) else labels[0][:, 0] if is_table(X) else labels[0]
 
+    def fit_transform(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+        """`fit`, then `transform`, for rows of pixels."""
+        return self.fit(X, y, **fit_arguments).transform(X)
+
     @classmethod
     def from_fitted(
         cls,
@@ -280,69 +268,6 @@ class ImageMixture(Wrapper):
         """(n, bands) an image's raw pixels in ``bands_``, at positions counted line after line."""
         return self._one_image(image).raster.pixels[np.asarray(positions)]
 
-    # Raw (n, bands) pixels, which have no neighbours to be averaged or smoothed with
-
-    def transform(self, X: Any) -> np.ndarray:
-        """(n, columns) what the estimator sees of raw (n, bands) pixels.
-
-        ``X`` has every band of the fitted files, or those that were not marked as bad, or just ``bands_``.
-        """
-        return np.concatenate([self._preprocessing.transform(block) for block in self._blocks(X)])
-
-    def fit_transform(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
-        """`fit`, then `transform`, for rows of pixels."""
-        return self.fit(X, y, **fit_arguments).transform(X)
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The name of each column of `transform`: a band's, or ``"principal component 1"`` and so on."""
-        check_fitted(self)
-        return np.array(self._preprocessing.names(self.band_names_), dtype=object)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """(n, K) probabilities of raw (n, bands) pixels, or NaN for one with no data."""
-        return np.concatenate([self._probabilities(block) for block in self._blocks(X)])
-
-    def predict(self, X: Any) -> np.ndarray:
-        """(n,) the likeliest cluster of raw (n, bands) pixels, or -1 for one with no data."""
-        return np.concatenate(
-            [maps_from(0, self._probabilities(block)[None]).labels[0] for block in self._blocks(X)]
-        )
-
-    def score_samples(self, X: Any) -> np.ndarray:
-        """(n,) the estimator's log density of each pixel's `transform`."""
-        return self._inner("score_samples")(self.transform(X))
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean of `score_samples`."""
-        return float(np.average(self.score_samples(X), weights=sample_weight))
-
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """The estimator's BIC of `transform`. Compare it only between models with the same preprocessing."""
-        return self._inner("bic")(self.transform(X), sample_weight)
-
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Its AIC, likewise."""
-        return self._inner("aic")(self.transform(X), sample_weight)
-
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
-        """Its ICL, likewise."""
-        return self._inner("icl")(self.transform(X), sample_weight)
-
-    def impute(self, X: Any) -> np.ndarray:
-        """(n, bands) pixels in ``bands_``, with missing cells filled as the model takes them to be."""
-        spectra = np.concatenate(list(self._blocks(X)))
-        if self._preprocessing.is_idle:
-            return self._inner("impute")(spectra)
-        return completed(self._preprocessing.filler_, spectra)
-
-    def sample(self, n_samples: int = 1, *, random_state: Any = None) -> tuple[Any, np.ndarray]:
-        """New rows in the columns of `transform`, and the cluster of each."""
-        return self._inner("sample")(n_samples, random_state=random_state)
-
-    def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """The estimator's `Mixture.intervals`."""
-        return self._inner("intervals")(level)
-
     # Describing the fit
 
     def summary(self) -> str:
@@ -388,42 +313,13 @@ class ImageMixture(Wrapper):
             grids["Clusters in the maps"] = Grid(["cluster", "pixels", "share"], rows)
         return Summary(f"Images in {counted(self.n_components_, 'cluster')}", self.facts(), grids=grids)
 
-    @property
-    def n_features_in_(self) -> int:
-        """The number of bands in the fitted images, without those marked as bad."""
-        return len(self._bands.offered)
-
-    @property
-    def bands_(self) -> np.ndarray:
-        """The positions in the file of the bands used, in rising order from 0."""
-        return self._bands.used
-
-    @property
-    def band_names_(self) -> tuple[str, ...]:
-        """The name of each of ``bands_``."""
-        return self._bands.names
-
-    @property
-    def wavelengths_(self) -> np.ndarray | None:
-        """The centre of each of ``bands_``, or None if the first image did not give them."""
-        return self._bands.wavelengths
-
-    @property
-    def wavelength_units_(self) -> str | None:
-        """The units of ``wavelengths_`` as that image spells them, or None."""
-        return self._bands.units
-
     # Internals
 
-    estimator_: Any
-    n_components_: int
     names_: list[str]
     marks_: np.ndarray
     n_pixels_: int
     n_fitted_pixels_: int
     accuracy_: Accuracy | None = None
-    _bands: Bands
-    _preprocessing: Preprocessing
     _guide: Guide | None = None
     _novelty: Novelty | None = None
     _context: float = 0.0
@@ -488,14 +384,6 @@ class ImageMixture(Wrapper):
         self.n_components_, self.marks_ = int(self.estimator_.n_components_), numbers
         self.names_ = names + [f"cluster {k}" for k in range(len(numbers), self.n_components_)]
 
-    def _inner(self, method: str) -> Any:
-        check_fitted(self)
-        if not hasattr(self.estimator_, method):
-            raise TypeError(
-                f"a {type(self.estimator_).__name__} has no {method}; that needs a Mixture or a Search"
-            )
-        return getattr(self.estimator_, method)
-
     def _one_image(self, image: Any, mask: Any = None, marks: Any = None) -> Layers:
         check_fitted(self)
         if isinstance(image, list | tuple):
@@ -511,29 +399,6 @@ class ImageMixture(Wrapper):
         return Labeller(
             *steps, self.n_components_, self.marks_, self._novelty, smoother, float(self.smooth), self._blend
         )
-
-    def _blocks(self, X: Any) -> Iterator[np.ndarray]:
-        """Raw pixels in the used bands, a bounded number at a time."""
-        check_fitted(self)
-        if len(getattr(X, "shape", ())) == 3:
-            raise ValueError("X must be pixels by bands; for an image, use maps(image)")
-        table = as_table(X)
-        columns = self._bands.columns(len(table.names), "X")
-        step = max(1, WINDOW_CELLS // len(table.names))
-        for first in range(0, table.n_rows, step):
-            block = np.asarray(table.read(slice(first, first + step)), dtype=np.float64)[:, columns]
-            for row, column in np.argwhere(np.isinf(block))[:1]:
-                raise ValueError(
-                    f"X is infinite in row {first + row}, column {columns[column]}; use NaN for missing cells"
-                )
-            yield block
-
-    def _probabilities(self, spectra: np.ndarray) -> np.ndarray:
-        used = ~np.isnan(spectra).all(axis=1)
-        probabilities = np.full((len(spectra), self.n_components_), np.nan)
-        if used.any():
-            probabilities[used] = self.estimator_.predict_proba(self._preprocessing.transform(spectra[used]))
-        return probabilities
 
     def _export(self) -> dict[str, Any]:
         if not self.__sklearn_is_fitted__():

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from mixmod._core.data.parallel import Outcome, active_client, held_back, replay
-from mixmod._core.data.threads import map_blocks, threads_for
 from mixmod._core.progress import Progress
+from mixmod._core.threads import map_blocks, threads_for
 
 Span = TypeVar("Span")
 Window = TypeVar("Window")

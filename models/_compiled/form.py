@@ -7,8 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.statistics import Statistics
+from mixmod.extend import Batch, Statistics
 from mixmod.models._covariance.moments import Moments
 
 T = TypeVar("T")

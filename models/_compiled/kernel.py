@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.shortcuts import BlockSums, FusedPass
-from mixmod._core.contract.statistics import Parameters
+from mixmod.extend import Batch, BlockSums, FusedPass, Parameters
 from mixmod.models._compiled.form import Tails
 from mixmod.models._covariance.structure import Distances, Structure
 

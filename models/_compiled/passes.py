@@ -9,10 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.shortcuts import BlockSums
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.data.threads import serial_for, share
+from mixmod._core.threads import serial_for, share
+from mixmod.extend import Batch, BlockSums, Parameters
 from mixmod.models._compiled.dense import DenseForm
 from mixmod.models._compiled.diagonal import DiagonalForm
 from mixmod.models._compiled.factors import FactorForm

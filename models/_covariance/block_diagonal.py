@@ -11,12 +11,16 @@ from pandas.api.types import is_list_like
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns, positions_of
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import check_integer, listing
-from mixmod._core.persistent import Persistent
+from mixmod.extend import (
+    Batch,
+    Columns,
+    Finding,
+    Parameters,
+    Persistent,
+    check_integer,
+    listing,
+    positions_of,
+)
 from mixmod.models._covariance.conjugate import InverseWishart
 from mixmod.models._covariance.eigen import structure_of
 from mixmod.models._covariance.moments import Moments

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.columns import Columns
+from mixmod.extend import Columns
 
 #: The prior of a mean is its cluster's own distribution, with the precision of this share of a row.
 SHRINKAGE = 0.01

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
+from mixmod.extend import Batch
 from mixmod.models._covariance.expansion import cancels, worth_expanding
 from mixmod.models._covariance.moments import Moments
 from mixmod.models._covariance.patterns import Gaps, gaps_of, invert, per_row

@@ -8,11 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.statistics import Parameters
 from mixmod._core.limits import MAX_FULL_COVARIANCE_CELLS, MAX_FULL_COVARIANCE_COLUMNS
+from mixmod.extend import Batch, Columns, Finding, Parameters
 from mixmod.models._covariance.conjugate import InverseWishart, gaussian_fit
 from mixmod.models._covariance.dense_kernel import DenseKernel
 from mixmod.models._covariance.floors import collapses, floored, slivers

@@ -9,11 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import check_integer
+from mixmod.extend import Batch, Columns, Finding, Parameters, check_integer
 from mixmod.models._covariance.conjugate import InverseWishart, gaussian_fit
 from mixmod.models._covariance.floors import collapses
 from mixmod.models._covariance.low_rank_kernel import LowRankKernel, row_width

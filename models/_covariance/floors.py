@@ -6,8 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.component import Finding, TooFewRows
-from mixmod._core.errors import Advice, Option, listing
+from mixmod.extend import Advice, Finding, Option, TooFewRows, listing
 from mixmod.models._covariance.moments import TINY
 
 CONDITION = 1e-14  # Any smaller eigenvalue, relative to the largest, is rounding error.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from mixmod._core.persistent import Persistent
+from mixmod.extend import Persistent
 
 #: Added to a count before dividing by it, so that a cluster of no weight stays finite.
 TINY = 1e-200

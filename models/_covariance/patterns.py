@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
+from mixmod.extend import Batch
 
 _FREQUENT = 4096  # A pattern gets a matrix product of its own once rows × cells² exceeds this.
 _SWEPT = 8  # Up to this size, sweeping all matrices at once beats one LAPACK call for each.

@@ -13,8 +13,8 @@ from scipy import linalg
 from torch import Tensor
 from torch.distributions import Distribution, Gamma, LogNormal, Normal
 
-from mixmod._core.contract.priors import Prior, direct, joined, split_root, uniform_correlations
-from mixmod._core.contract.statistics import Parameters
+from mixmod._core.tensors import split_root, uniform_correlations
+from mixmod.extend import Parameters, Prior
 from mixmod.models._covariance.block_diagonal import Blocks
 from mixmod.models._covariance.eigen import Dense, Diagonal
 from mixmod.models._covariance.factors import LowRank
@@ -40,10 +40,10 @@ def elliptical_prior(structure: Structure, parameters: Parameters, df: str | flo
     columns = structure.columns
     reach = torch.maximum(_MEAN_SPREAD * columns.std, (columns.maximum - columns.minimum) / 2)
     means = Normal(columns.mean.expand_as(parameters["means"]), reach, validate_args=False)
-    parts = [direct("means", means), _covariance(structure, parameters)]
+    parts = [Prior.direct("means", means), _covariance(structure, parameters)]
     if "df" in parameters:
         parts.append(_df(df, parameters["df"]))
-    return joined(*parts)
+    return Prior.joined(*parts)
 
 
 def conjugate_over_sites(prior: Prior, structure: Structure, log_prior: Callable[[Parameters], Any]) -> Prior:
@@ -75,12 +75,12 @@ def _covariance(structure: Structure, parameters: Parameters) -> Prior:
     n_components, columns, floor = len(parameters["means"]), structure.columns, structure.floor
     if isinstance(structure, Blocks):
         groups = enumerate(structure.each(parameters))
-        return joined(*(_suffixed(_covariance(*group), f"_{number}") for number, group in groups))
+        return Prior.joined(*(_suffixed(_covariance(*group), f"_{number}") for number, group in groups))
     if isinstance(structure, Diagonal):
         return _variances("variances", structure.name[:2], n_components, columns.scale, floor)
     if isinstance(structure, LowRank):
         noise = _variances("noise", structure.noise, n_components, columns.scale, floor)
-        return joined(noise, _loadings(parameters["loadings"], structure))
+        return Prior.joined(noise, _loadings(parameters["loadings"], structure))
     assert isinstance(structure, Dense)
     if structure.name[1] == structure.name[2]:
         return _correlated(structure, n_components)

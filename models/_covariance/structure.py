@@ -9,12 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.component import Finding
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import listing
-from mixmod._core.persistent import Persistent
+from mixmod.extend import Batch, Columns, Finding, Parameters, Persistent, listing
 from mixmod.models._covariance.conjugate import InverseWishart
 from mixmod.models._covariance.moments import Moments
 

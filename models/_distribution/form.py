@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, transform_to
 
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.gradient import free_size
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import listing
 from mixmod._core.limits import MAX_FULL_COVARIANCE_COLUMNS, MAX_LEVELS
+from mixmod._core.tensors import free_size
+from mixmod.extend import Columns, Parameters, listing
 
 # What constructors raise for arguments that do not go together.
 _REFUSALS = (ValueError, TypeError, RuntimeError, AssertionError, IndexError, AttributeError)

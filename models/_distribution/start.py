@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.gradient import weighted_fit
-from mixmod._core.contract.statistics import Parameters
+from mixmod._core.tensors import weighted_fit
+from mixmod.extend import Parameters
 from mixmod.models._distribution.form import Form
 
 _ROWS = 256  # Candidates are compared on this many rows of each cluster.

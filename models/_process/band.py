@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.statistics import Statistics, add
+from mixmod.extend import Statistics, add_statistics
 from mixmod.models._covariance.moments import TINY
 from mixmod.models._covariance.structure import FLOOR
 from mixmod.models._process.basis import Basis
@@ -211,7 +211,7 @@ class Band:
                 "agreement": products.flatten(1) @ counted.flatten(1).T,
                 "size": shares.sum(2) @ (counted * trials).sum(2).T,
             }
-            sums = add(sums, found)
+            sums = add_statistics(sums, found)
         total = torch.where(sums["cells"] > 0, sums["squares"] / (sums["cells"] + TINY), self.spread**2)
         heights = (sums["agreement"] / (sums["size"] + TINY)).clamp(
             0.1 * total[:, None], 0.9 * total[:, None]

@@ -9,12 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import check_integer, check_number, listing
 from mixmod._core.limits import MAX_FULL_COVARIANCE_COLUMNS
 from mixmod._core.times import are_dates, as_numbers, as_times, same_kind
+from mixmod.extend import Batch, Columns, Parameters, check_integer, check_number, listing
 from mixmod.models._process.band import Band, Process
 from mixmod.models._process.basis import Basis, Splines, Waves
 from mixmod.models._process.kernels import KERNELS

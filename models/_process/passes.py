@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.statistics import Statistics, add
-from mixmod._core.data.threads import map_blocks
+from mixmod._core.threads import map_blocks
+from mixmod.extend import Batch, Statistics, add_statistics
 from mixmod.models._process.band import Band, Process
 from mixmod.models._process.kernels import REACH
 from mixmod.models._process.layout import Layout
@@ -46,7 +45,7 @@ def dense_pass(layout: Layout, batch: Batch, band: Band, process: Process) -> Ba
             band.sums(process, stack, band.roots(process, stack) if roots is None else roots, weights)
             for stack, roots in factorised
         )
-        return reduce(add, parts)
+        return reduce(add_statistics, parts)
 
     return BandPass(log_density[:, :-1], sums)
 
@@ -143,7 +142,8 @@ def filtered_pass(layout: Layout, batch: Batch, band: Band, process: Process) ->
         if len(groups.spans) * _ROWS_SHARING_DATES <= len(batch) and groups.n_cells.max() <= _FEW_DATES:
             stacks = layout.stacks(batch, band, len(noise))
             return reduce(
-                add, (band.sums(process, each, band.roots(process, each), weights) for each in stacks)
+                add_statistics,
+                (band.sums(process, each, band.roots(process, each), weights) for each in stacks),
             )
         shares = np.ascontiguousarray(weights.double().numpy().T)
         size, singles = len(dates.design) + 1, np.column_stack([rows, rows + 1])

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
+from mixmod.extend import Batch
 from mixmod.models._covariance.patterns import patterns_of
 from mixmod.models._process.basis import Basis
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from mixmod._core.contract.statistics import Parameters
+from mixmod.extend import Parameters
 from mixmod.models._program.running import unconstraining
 from mixmod.models._regression.newton import newton_step
 

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, constraints
 
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.priors import base_constraint
-from mixmod._core.contract.statistics import Parameters
-from mixmod._core.errors import listing
 from mixmod._core.functions import name_of
+from mixmod._core.tensors import base_constraint
+from mixmod.extend import Columns, Parameters, listing
 from mixmod.models._program.outline import SIZES, Outline, TrialRows, arbitrary_values
 from mixmod.models._program.running import Observed, Program, Trace, isolated, run
 

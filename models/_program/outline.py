@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.errors import listing
 from mixmod._core.functions import name_of
+from mixmod.extend import listing
 from mixmod.models._program.running import Observed, Program, Trace, isolated, run, unconstraining
 
 #: Two unusual numbers of rows. A shape that follows them belongs to the rows.

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Transform, biject_to, constraints, transform_to
 
-from mixmod._core.contract.priors import base_constraint
 from mixmod._core.pyro_lock import PYRO_LOCK
+from mixmod._core.tensors import base_constraint
 
 Program = Callable[[Mapping[Any, Tensor]], Any]
 

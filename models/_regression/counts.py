@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Parameters, Statistics
 from mixmod.models._regression.family import Family, Response, Slopes
 from mixmod.models._regression.newton import Expansion
 

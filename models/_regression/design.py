@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.errors import listing
+from mixmod.extend import Batch, Columns, listing
 
 MAX_TERMS = 2000  # A Newton step holds the square of this for each cluster.
 _COLLINEAR = 1e-6  # The share of a term's length that the earlier terms must leave unexplained.

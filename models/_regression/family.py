@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Columns, Parameters, Statistics
 from mixmod.models._regression.newton import Expansion
 
 LARGEST_LOG = 300.0  # Keeps a mean finite in a cluster that has no use for the row.

@@ -5,8 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.component import Finding, TooFewRows
-from mixmod._core.errors import Advice, Option
+from mixmod.extend import Advice, Finding, Option, TooFewRows
 from mixmod.models._regression.design import Design
 from mixmod.models._regression.newton import Expansion, steadied
 

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Columns, Parameters, Statistics
 from mixmod.models._regression.family import LARGEST_LOG, Family, Response, Slopes
 from mixmod.models._regression.newton import Expansion
 from mixmod.models.gamma import MAX_SHAPE, likeliest_shapes

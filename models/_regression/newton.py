@@ -13,7 +13,7 @@ over the rows is needed, and every step with δ below 1.25 is a full one.
 import torch
 from torch import Tensor
 
-from mixmod._core.persistent import Persistent
+from mixmod.extend import Persistent
 
 _JITTER = 1e-12  # Added curvature only shortens a step, so it moves no maximum.
 _SMOOTHING = 1e-6  # Gives the length of a step of zero a gradient.

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.columns import Columns
-from mixmod._core.errors import check_integer
+from mixmod.extend import Batch, Columns, check_integer
 from mixmod.models._regression.counts import BinomialCounts
 from mixmod.models._regression.design import Design, average_row
 from mixmod.models._regression.family import Family, Response

@@ -7,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component, Starter
+from mixmod.extend import Batch, Component, Starter
 
 _WORK_FOR_STARTS = 2e7  # In numbers handled per pass, over all automatic starts.
 _FEWEST, _MOST = 8, 24

@@ -1,15 +1,13 @@
 """The `QuickSteps` of a Gaussian with one of the 14 eigen structures."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.model import Model
-from mixmod._core.contract.shortcuts import Point
-from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod.extend import Batch, FitFailure, Model, Parameters, QuickPoint, Statistics
 from mixmod.models._covariance.eigen import Dense, Diagonal
 from mixmod.models._covariance.moments import TINY, Moments
 from mixmod.models._covariance.structure import Structure
@@ -72,7 +70,7 @@ class SmallSteps:
             packed[:, place] = model.parameters[name].detach().numpy()
         return packed
 
-    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics, Tensor]:
+    def unpack(self, point: QuickPoint) -> tuple[Model, Tensor, Statistics, Tensor]:
         sums, densities = point.sums
         model = Model(_tensor(point.model[:, 0, 0]), self._parameters(point.model))
         counts, second = _tensor(sums[:, 0, 0]), sums[:, self.matrix if self.is_dense else 2]
@@ -101,10 +99,13 @@ class SmallSteps:
         self._constrain(model, counts / (counts.sum() + TINY), None)
         return self._parameters(model)
 
-    def expect(self, model: np.ndarray) -> Point:
-        return Point(model, *self._expect(*self._tiles, model, self.is_dense))
+    def expect(self, model: np.ndarray) -> QuickPoint:
+        point = QuickPoint(model, *self._expect(*self._tiles, model, self.is_dense))
+        if not math.isfinite(point.objective):
+            raise FitFailure(f"the log-likelihood became {point.objective}: the parameters are impossible")
+        return point
 
-    def maximise(self, point: Point) -> np.ndarray:
+    def maximise(self, point: QuickPoint) -> np.ndarray:
         model, shares = self._loops.fit_freely(point.sums[0], point.model, self.is_dense)
         if self.equal_weights:
             model[:, 0, 0] = 1 / len(model)

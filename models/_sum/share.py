@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.component import Component
-from mixmod._core.contract.statistics import Parameters
+from mixmod.extend import Component, Parameters
 from mixmod.models._parts import Part
 
 

@@ -7,9 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component, Scores
-from mixmod._core.contract.statistics import Parameters
+from mixmod.extend import Batch, Component, Parameters, Scores
 from mixmod.models.point_mass import PointMass
 
 _DRAWS = 64

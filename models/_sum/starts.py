@@ -7,9 +7,7 @@ from itertools import zip_longest
 import numpy as np
 import torch
 
-from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.component import Component, Starter
-from mixmod._core.data.survey import draw_copies
+from mixmod.extend import Batch, Component, Starter, draw_copies
 from mixmod.models.point_mass import PointMass
 from mixmod.models.uniform import Uniform
 

@@ -21,6 +21,7 @@ PACKAGES = [
     "",
     ".datasets",
     ".estimators",
+    ".extend",
     ".images",
     ".inference",
     ".io",
@@ -71,7 +72,8 @@ def record():
             continue
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
-            api[path] = None if isinstance(value, type) and issubclass(value, Exception) else signature(value)
+            is_class = isinstance(value, type) and not issubclass(value, Exception)
+            api[path] = signature(value) if is_class or inspect.isfunction(value) else None
             if isinstance(value, type):
                 api |= {f"{path}.{member}": found for member, found in members(value).items()}
     for command in re.findall(r"^\W+(demo|fit|mark|predict)\b", help_of(), re.MULTILINE):

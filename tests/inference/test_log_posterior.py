@@ -12,10 +12,10 @@ from torch import distributions as dist
 
 import mixmod
 from mixmod import Mixture
+from mixmod._core.engine.sites import Sites
 from mixmod.inference import NUTS, SVI
 from mixmod.inference._bayes.laplace import laplace
 from mixmod.inference._bayes.log_posterior import LogPosterior
-from mixmod.inference._bayes.sites import Sites
 from mixmod.models import Categorical, FromDistribution, Gamma, Gaussian, Poisson, Product, StudentT
 
 

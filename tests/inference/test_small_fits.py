@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from synthetic import blobs
 
 from mixmod import Constraints, Mixture, load
-from mixmod.inference import AECM, EM
+from mixmod.inference import AECM, EM, Algorithm, State
 from mixmod.models import FactorAnalyser, Gaussian, Logit, StudentT
 from mixmod.models._covariance.eigen import DENSE, DIAGONAL
 from mixmod.models._small.steps import SmallSteps
@@ -45,6 +45,26 @@ def assert_same(quick, ordinary, rtol):
     assert_allclose((quick.covariances_ - ordinary.covariances_) / units, 0, atol=100 * rtol)
     assert (quick.converged_, quick.degenerate_) == (ordinary.converged_, ordinary.degenerate_)
     assert quick.parameters_.keys() == ordinary.parameters_.keys()
+
+
+def test_an_outside_algorithm_takes_the_compiled_steps_only_if_it_says_how(e_steps):
+    class Doubled(Algorithm):
+        def step(self, problem, state):
+            once = problem.expect(problem.maximise(state.expectation))
+            return State(problem.expect(problem.maximise(once)))
+
+        def quick_step(self, steps, point, memory):
+            once = steps.expect(steps.maximise(point))
+            return steps.expect(steps.maximise(once)), memory
+
+    class Inherited(Doubled):
+        pass
+
+    start = np.arange(len(X)) % 3
+    ordinary = Mixture(Gaussian(), 3, init=start, inference=Inherited(0, 3)).fit(X)
+    assert e_steps == []
+    assert_same(Mixture(Gaussian(), 3, init=start, inference=Doubled(0, 3)).fit(X), ordinary, 1e-10)
+    assert len(e_steps) == 7
 
 
 @pytest.mark.parametrize("name", [*DIAGONAL, *DENSE])

@@ -17,6 +17,7 @@ from mixmod.models import (
     FromDistribution,
     Gaussian,
     Logit,
+    PointMass,
     Poisson,
     Product,
     Regression,
@@ -116,9 +117,40 @@ def test_other_families_can_be_stated():
     np.testing.assert_allclose(again.score_samples(frame), lines.score_samples(frame))
 
 
+def test_a_zero_inflated_poisson_needs_only_its_rate():
+    known = Mixture.from_parameters(Sum([Poisson(), PointMass(0)]), [0.7, 0.3], {"poisson.rates": [4.0]})
+    expected = 0.7 * stats.poisson.pmf([0, 3], 4) + [0.3, 0]
+    np.testing.assert_allclose(known.score_samples([[0], [3]]), np.log(expected))
+
+
+@pytest.mark.parametrize(("count", "d"), [(1, 1), (1, 2), (1, 3), (2, 1), (2, 2), (2, 3)])
+@pytest.mark.parametrize("is_squeezed", [False, True])
+def test_a_part_of_a_sum_may_list_its_own_clusters_alone(count, d, is_squeezed):
+    rng = np.random.default_rng(d)
+    means, roots, X = rng.normal(size=(count, d)), rng.normal(size=(count, d, d)), rng.normal(size=(9, d))
+    covariances, weights = roots @ roots.mT + np.eye(d), [0.9 / count] * count + [0.1]
+    own = {"gaussian.means": means, "gaussian.covariances": covariances}
+    values = {name: value.squeeze() if is_squeezed else value for name, value in own.items()}
+    known = Mixture.from_parameters(Sum([Gaussian(), Uniform(50)]), weights, values, columns=list(range(d)))
+    densities = [stats.multivariate_normal(*each).pdf(X) for each in zip(means, covariances, strict=True)]
+    np.testing.assert_allclose(known.score_samples(X), np.log(0.9 * np.mean(densities, 0) + 0.1 / 50))
+
+
 @pytest.mark.parametrize(
     ("component", "weights", "parameters", "message"),
     [
+        (
+            Sum([Gaussian(), Uniform(9)]),
+            [0.4, 0.4, 0.2],
+            {"gaussian.means": [0, 1], "gaussian.covariances": [1, 2, 3]},
+            "'gaussian.covariances' of cluster 2 is given, but a cluster of that kind has none",
+        ),
+        (
+            Sum([Gaussian(), Uniform(9)]),
+            [0.4, 0.4, 0.2],
+            {"gaussian.means": [0], "gaussian.covariances": 1},
+            "'gaussian.means' .* is given for 1 cluster.* has 2",
+        ),
         (Gaussian(), [0.5, 0.6], {"means": [0, 1], "covariances": 1}, "'weights' .* sum to 1.1"),
         (Gaussian(), [1.5, -0.5], {"means": [0, 1], "covariances": 1}, "'weights' of clusters 0, 1"),
         (Gaussian(), [0.5, 0.5], {"means": [0, 1]}, "lacks 'covariances'"),

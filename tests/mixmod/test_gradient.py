@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from torch.distributions import Normal, constraints
 
-from mixmod._core.contract.gradient import ascend, ascend_rows, free_size
+from mixmod._core.contract.gradient import ascend, ascend_rows
+from mixmod._core.tensors import free_size
 
 X = torch.tensor(np.random.default_rng(0).normal(size=(200, 1)))
 WEIGHTS = torch.tensor(np.random.default_rng(1).random((200, 3)))

@@ -12,9 +12,9 @@ from torch import distributions as dist
 
 import mixmod
 from mixmod import Mixing, Mixture
+from mixmod._core.engine.sites import Sites
 from mixmod.inference import AECM, EM, NUTS, SVI, Search, bootstrap
 from mixmod.inference._bayes.log_posterior import LogPosterior
-from mixmod.inference._bayes.sites import Sites
 from mixmod.models import (
     BlockDiagonal,
     Categorical,

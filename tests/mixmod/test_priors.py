@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.distributions import biject_to, constraints
 
-from mixmod._core.contract.priors import vague_prior
+from mixmod._core.contract.priors import Prior
 
 
 def tensor(values):
@@ -29,7 +29,7 @@ CASES = {
 
 @pytest.mark.parametrize(("domain", "value"), CASES.values(), ids=CASES)
 def test_prior_holds_the_fit_and_stays_in_the_domain(domain, value):
-    prior, rng = vague_prior({"p": value}, {"p": domain}), np.random.default_rng(0)
+    prior, rng = Prior.vague({"p": value}, {"p": domain}), np.random.default_rng(0)
     sites = prior.to_sites({"p": value})
     np.testing.assert_allclose(prior.to_parameters(sites)["p"], value, rtol=1e-9, atol=1e-6)
     anywhere = {}
@@ -43,17 +43,17 @@ def test_prior_holds_the_fit_and_stays_in_the_domain(domain, value):
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
 def test_every_cluster_is_well_inside_the_prior_in_any_units(unit):
     fit = {"loc": unit * tensor([0.0, 1e-3]), "scale": unit * tensor([1.0, 300.0])}
-    sites = vague_prior(fit, {"scale": constraints.positive}).sites
+    sites = Prior.vague(fit, {"scale": constraints.positive}).sites
     assert sites["loc"].stddev.min() > 300 * unit
     for name, value in fit.items():
         assert ((sites[name].cdf(value) - 0.5).abs() < 0.35).all()
 
 
 def test_a_rate_of_zero_does_not_drag_the_prior_away():
-    site = vague_prior({"rate": tensor([0.0, 5.0])}, {"rate": constraints.nonnegative}).sites["rate"]
+    site = Prior.vague({"rate": tensor([0.0, 5.0])}, {"rate": constraints.nonnegative}).sites["rate"]
     assert 0.5 < site.cdf(tensor([5.0, 5.0])).max() < 0.85
 
 
 def test_a_discrete_parameter_is_refused():
     with pytest.raises(ValueError, match="'n' is discrete"):
-        vague_prior({"n": tensor([3.0])}, {"n": constraints.positive_integer})
+        Prior.vague({"n": tensor([3.0])}, {"n": constraints.positive_integer})

@@ -12,7 +12,7 @@ from synthetic import blobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mixmod import Mixture
-from mixmod._core.data.threads import map_blocks, serial_for, share
+from mixmod._core.threads import map_blocks, serial_for, share
 from mixmod.inference import EM, SEM
 from mixmod.models import FactorAnalyser, Gaussian, StudentT
 

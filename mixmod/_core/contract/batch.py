@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,6 +80,10 @@ class Batch:
     def nbytes(self) -> int:
         """The size of the values."""
         return self.values.nbytes + (0 if self.covariates is None else self.covariates.nbytes)
+
+    def rng(self, seed: int) -> np.random.Generator:
+        """The block's own generator, so that blocks can be done in any order and in any process."""
+        return np.random.default_rng([seed, self.offset])
 
     def with_values(self, values: Tensor) -> "Batch":
         """The same rows with other values, such as drawn missing cells."""

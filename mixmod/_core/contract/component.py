@@ -11,13 +11,15 @@ from torch.distributions import constraints
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.columns import Columns
-from mixmod._core.contract.gradient import ascend_rows, free_size
-from mixmod._core.contract.priors import Prior, vague_prior
+from mixmod._core.contract.gradient import ascend_rows
+from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.shortcuts import Shortcuts
 from mixmod._core.contract.statistics import Parameters, Rows, Statistics
 from mixmod._core.errors import USE_A_SEARCH, Advice, Option
 from mixmod._core.persistent import Persistent
+from mixmod._core.tensors import free_size
 
+#: What an algorithm may need of a component; see `Component.lacks`.
 Ability = Literal["missing", "soft", "additive", "sample", "marginals", "prior"]
 
 _DRAWS_FOR_MEANS = 20_000
@@ -325,7 +327,7 @@ class Component(Shortcuts, Persistent):
 
     def prior(self, parameters: Parameters) -> Prior:
         """The default prior, for parameters shaped like these. Its sites also say what varies freely."""
-        return vague_prior(parameters, self.domains())
+        return Prior.vague(parameters, self.domains())
 
     # Optional: known values and priors. Without these, the M-step under either is gradient ascent.
 

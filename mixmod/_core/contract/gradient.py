@@ -11,9 +11,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints, transform_to
+from torch.distributions import constraints, transform_to
 
 from mixmod._core.contract.statistics import Parameters
+from mixmod._core.tensors import weighted_fit
 
 Domains = Mapping[str, constraints.Constraint]
 
@@ -24,18 +25,6 @@ _PROBES = 4
 # The longest step of a bounded parameter, on its log or logit scale. A longer one can land where
 # the transform is flat, and never come back.
 _STRIDE = 3.0
-
-
-def free_size(domain: constraints.Constraint, shape: torch.Size) -> int:
-    """How many numbers vary freely in a parameter of this shape."""
-    if domain in (constraints.lower_cholesky, constraints.positive_definite):
-        return math.prod(shape[:-1]) * (shape[-1] + 1) // 2
-    return math.prod(biject_to(domain).inverse_shape(shape))
-
-
-def weighted_fit(shares: Tensor, log_density: Tensor) -> Tensor:
-    """The sum over rows of shares times log densities. A row of no share counts for nothing, even at -inf."""
-    return (shares * log_density.where(shares > 0, 0.0)).sum(0)
 
 
 def ascend_rows(

@@ -11,7 +11,7 @@ from torch.distributions import Dirichlet, constraints
 
 from mixmod._core.contract.columns import Columns
 from mixmod._core.contract.component import Finding
-from mixmod._core.contract.priors import Prior, direct, joined, vague_prior
+from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.persistent import Persistent
 
@@ -110,9 +110,9 @@ def prior_of(mixing: Mixing, parameters: Parameters) -> Prior:
     elif prior is None:
         flat = Dirichlet(torch.ones_like(parameters["weights"]), validate_args=False)
         return (
-            direct("weights", flat)
+            Prior.direct("weights", flat)
             if len(flat.mean) > 1 and not isinstance(mixing, EqualWeights)
-            else joined()
+            else Prior.joined()
         )
     return prior.renamed(
         {name: MIXING + name.removeprefix(MIXING) for name in prior.sites if name != "weights"}
@@ -121,7 +121,7 @@ def prior_of(mixing: Mixing, parameters: Parameters) -> Prior:
 
 def _vague(mixing: Mixing, parameters: Parameters, own: Parameters) -> Prior:
     """Entries that `Mixing.project` holds constant, such as a reference cluster's zeros, stay so."""
-    prior, rng = vague_prior(own, mixing.domains()), np.random.default_rng(0)
+    prior, rng = Prior.vague(own, mixing.domains()), np.random.default_rng(0)
     moved = {
         name: value + torch.as_tensor(rng.uniform(0.1, 1, value.shape)).to(value)
         for name, value in own.items()

@@ -31,11 +31,20 @@ class Model:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def all_parameters(self) -> Parameters:
+        """The component's values and, as ``"mixing.…"``, the mixing's: a fit's ``parameters_``."""
+        return joined_names(self.parameters, self.mixing)
+
+    @staticmethod
+    def from_parameters(weights: Tensor, parameters: Mapping[str, Tensor]) -> "Model":
+        """The model with these weights and `all_parameters`."""
+        return Model(weights, *split_names(parameters))
+
     def named(self) -> Parameters:
         """Every value in one dict: ``"weights"``, the component's, and ``"mixing.…"`` for the mixing's."""
         if "weights" in self.parameters:
             raise ValueError("the component has a parameter named 'weights', as the mixture has; rename it")
-        return {"weights": self.weights, **joined_names(self.parameters, self.mixing)}
+        return {"weights": self.weights, **self.all_parameters()}
 
     @staticmethod
     def from_named(values: Mapping[str, Tensor]) -> "Model":
@@ -63,9 +72,3 @@ def split_names(values: Mapping[str, T]) -> tuple[dict[str, T], dict[str, T]]:
     """The inverse of `joined_names`."""
     mixing = {k.removeprefix(_MIXING): v for k, v in values.items() if k.startswith(_MIXING)}
     return {k: v for k, v in values.items() if not k.startswith(_MIXING)}, mixing
-
-
-def held_by(value: Tensor) -> Tensor:
-    """(K,) which clusters have a parameter. One that a cluster's kind lacks is NaN throughout."""
-    flat = value.reshape(len(value), value[0].numel())
-    return ~flat.isnan().all(1) if flat.numel() else flat.new_ones(len(value), dtype=torch.bool)

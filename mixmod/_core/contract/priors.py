@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.distributions import (
     Dirichlet,
     Distribution,
-    LKJCholesky,
     LogNormal,
     Normal,
     Uniform,
@@ -16,9 +15,9 @@ from torch.distributions import (
     constraints,
 )
 
-from mixmod._core.contract.model import held_by
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.errors import listing
+from mixmod._core.tensors import base_constraint, held_by, split_root, uniform_correlations
 
 _LOG_SPREAD = 2.5  # Two deviations of a positive parameter's prior are a factor of 150.
 _REAL_SPREAD = 10.0
@@ -45,6 +44,43 @@ class Prior:
     to_parameters: Callable[[Parameters], Parameters]
     to_sites: Callable[[Parameters], Parameters]
     factor: Callable[[Parameters], Tensor | float] = _independent
+
+    @staticmethod
+    def direct(name: str, site: Distribution) -> "Prior":
+        """The prior of a parameter that is its own site."""
+        return Prior({name: site}, lambda sites: {name: sites[name]}, lambda fit: {name: fit[name]})
+
+    @staticmethod
+    def joined(*priors: "Prior") -> "Prior":
+        """One prior from independent ones, each over parameters of its own."""
+        return Prior(
+            {name: site for prior in priors for name, site in prior.sites.items()},
+            lambda sites: {
+                name: value for prior in priors for name, value in prior.to_parameters(sites).items()
+            },
+            lambda fit: {name: value for prior in priors for name, value in prior.to_sites(fit).items()},
+            lambda sites: sum(prior.factor(sites) for prior in priors),
+        )
+
+    @staticmethod
+    def vague(parameters: Parameters, domains: Mapping[str, constraints.Constraint]) -> "Prior":
+        """Independent priors, the same for every cluster, that are wide on the scale of a fit.
+
+        A real parameter is normal and a positive one log-normal, about the clusters' average. A bounded
+        one is uniform. A covariance has log-normal scales and uniform correlations.
+        """
+        # A location near zero says nothing of its units, but the scale that stands beside it does.
+        size = max(
+            1.0,
+            *(float(value.nan_to_num(0.0).abs().max()) for value in parameters.values() if value.numel()),
+            0.0,
+        )
+        return Prior.joined(
+            *(
+                _of_holders(name, value, domains.get(name, constraints.real), size)
+                for name, value in parameters.items()
+            )
+        )
 
     def log_density(self, values: Parameters) -> Tensor | float:
         """At the sites' values."""
@@ -127,69 +163,6 @@ def _replacement(name: str, prior: Distribution, default: Distribution) -> Distr
     return prior
 
 
-def shares_around(counts: Tensor, known: Tensor, totals: Callable[[Tensor], Tensor]) -> Tensor:
-    """The likeliest probabilities for positive counts, when those that are not NaN in ``known`` are fixed.
-
-    ``totals`` sums values over each set of probabilities, in a shape that broadcasts against them.
-    """
-    free = counts * known.isnan()
-    left = (1 - totals(known.nan_to_num(0.0))).clamp(min=0)
-    return torch.where(known.isnan(), left * free / totals(free), known)
-
-
-def vague_prior(parameters: Parameters, domains: Mapping[str, constraints.Constraint]) -> Prior:
-    """Independent priors, the same for every cluster, that are wide on the scale of a fit.
-
-    A real parameter is normal and a positive one log-normal, about the clusters' average. A bounded
-    one is uniform. A covariance has log-normal scales and uniform correlations.
-    """
-    # A location near zero says nothing of its units, but the scale that stands beside it does.
-    size = max(
-        1.0,
-        *(float(value.nan_to_num(0.0).abs().max()) for value in parameters.values() if value.numel()),
-        0.0,
-    )
-    return joined(
-        *(
-            _of_holders(name, value, domains.get(name, constraints.real), size)
-            for name, value in parameters.items()
-        )
-    )
-
-
-def joined(*priors: Prior) -> Prior:
-    """One prior from independent ones, each over parameters of its own."""
-    return Prior(
-        {name: site for prior in priors for name, site in prior.sites.items()},
-        lambda sites: {name: value for prior in priors for name, value in prior.to_parameters(sites).items()},
-        lambda fit: {name: value for prior in priors for name, value in prior.to_sites(fit).items()},
-        lambda sites: sum(prior.factor(sites) for prior in priors),
-    )
-
-
-def direct(name: str, site: torch.distributions.Distribution) -> Prior:
-    """The prior of a parameter that is its own site."""
-    return Prior({name: site}, lambda sites: {name: sites[name]}, lambda fit: {name: fit[name]})
-
-
-def uniform_correlations(like: Tensor, shape: tuple[int, ...], size: int) -> LKJCholesky:
-    """Over Cholesky factors (*shape, size, size) of correlation matrices."""
-    return LKJCholesky(size, like.new_ones(shape), validate_args=False)
-
-
-def split_root(roots: Tensor) -> tuple[Tensor, Tensor]:
-    """A covariance's Cholesky factor, as standard deviations and the factor of the correlations."""
-    scales = torch.linalg.vector_norm(roots, dim=-1)
-    return scales, roots / scales[..., None]
-
-
-def base_constraint(domain: constraints.Constraint) -> constraints.Constraint:
-    """A domain without the wrappers that only group its axes into events."""
-    while isinstance(domain, constraints.independent):
-        domain = domain.base_constraint
-    return domain
-
-
 def _of_holders(name: str, value: Tensor, domain: constraints.Constraint, size: float) -> Prior:
     """A parameter that some clusters' kind lacks has a site for the others alone."""
     holders = held_by(value).nonzero()[:, 0]
@@ -209,11 +182,11 @@ def _vague(name: str, value: Tensor, domain: constraints.Constraint, size: float
     if domain.is_discrete:
         raise ValueError(f"the parameter {name!r} is discrete, so it has no gradient; fix it, or use SEM")
     if domain is constraints.real:
-        return direct(name, Normal(*_around(value, _REAL_SPREAD * size)))
+        return Prior.direct(name, Normal(*_around(value, _REAL_SPREAD * size)))
     if domain in (constraints.positive_definite, constraints.lower_cholesky):
         return _covariance(name, value, is_root=domain is constraints.lower_cholesky)
     if domain is constraints.corr_cholesky:
-        return direct(name, uniform_correlations(value, value.shape[:-2], value.shape[-1]))
+        return Prior.direct(name, uniform_correlations(value, value.shape[:-2], value.shape[-1]))
     if domain is constraints.simplex:
         return Prior(
             {name: Dirichlet(torch.ones_like(value))},
@@ -222,9 +195,9 @@ def _vague(name: str, value: Tensor, domain: constraints.Constraint, size: float
         )
     if lower is not None and upper is not None:
         zero = torch.zeros_like(value)
-        return direct(name, Uniform(zero + lower, zero + upper))
+        return Prior.direct(name, Uniform(zero + lower, zero + upper))
     if upper is None and lower is not None and not torch.as_tensor(lower).any():
-        return direct(name, _log_normal(value))
+        return Prior.direct(name, _log_normal(value))
     try:
         transform = biject_to(domain)
     except NotImplementedError:

@@ -29,7 +29,7 @@ class BlockSums(NamedTuple):
 FusedPass = Callable[[Batch, Tensor], BlockSums | None]
 
 
-class Point(NamedTuple):
+class QuickPoint(NamedTuple):
     """A model in the form that some `QuickSteps` choose, with its log-likelihood and its E-step's sums."""
 
     model: Any
@@ -43,16 +43,16 @@ class QuickSteps(Protocol):
     def pack(self, model: Model) -> Any:
         """The model in the steps' own form."""
 
-    def expect(self, model: Any) -> Point:
-        """The E-step. The objective is not finite if the model is impossible."""
+    def expect(self, model: Any) -> QuickPoint:
+        """The E-step. It raises `FitFailure` if the model is impossible."""
 
-    def maximise(self, point: Point) -> Any:
+    def maximise(self, point: QuickPoint) -> Any:
         """The M-step."""
 
     def leap(self, start: Any, first: Any, second: Any, shortest: float, longest: float) -> tuple[float, Any]:
         """The length of a leap along three successive models, and the model there; as in `squarem`."""
 
-    def unpack(self, point: Point) -> tuple[Model, Tensor, Statistics, Tensor]:
+    def unpack(self, point: QuickPoint) -> tuple[Model, Tensor, Statistics, Tensor]:
         """The model, and the ``counts``, ``statistics`` and ``log_density`` of its `Expectation`."""
 
 

@@ -14,21 +14,23 @@ Parameters = dict[str, Tensor]
 Statistics = dict[str, Any]
 
 
-def add(left: Statistics, right: Statistics) -> Statistics:
+def add_statistics(left: Statistics, right: Statistics) -> Statistics:
     """The statistics of two sets of rows together. A name that one side lacks counts as zero."""
     total = dict(left)
     for name, value in right.items():
         if name not in total:
             total[name] = value
         else:
-            total[name] = add(total[name], value) if isinstance(value, dict) else total[name] + value
+            total[name] = (
+                add_statistics(total[name], value) if isinstance(value, dict) else total[name] + value
+            )
     return total
 
 
-def scale(statistics: Statistics, factor: float) -> Statistics:
+def scale_statistics(statistics: Statistics, factor: float) -> Statistics:
     """The statistics after multiplying every row's weight by ``factor``."""
     return {
-        name: scale(value, factor) if isinstance(value, dict) else value * factor
+        name: scale_statistics(value, factor) if isinstance(value, dict) else value * factor
         for name, value in statistics.items()
     }
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from mixmod._core.contract.batch import Allowance, Batch
-from mixmod._core.contract.statistics import Statistics, add
-from mixmod._core.data.threads import map_blocks
+from mixmod._core.contract.statistics import Statistics, add_statistics
+from mixmod._core.threads import map_blocks
 
 #: What one data set may spend on keeping converted blocks and derived features between passes.
 KEPT_BYTES = 2**28
@@ -27,11 +27,6 @@ class Layout:
     device: torch.device = torch.device("cpu")
     modelled: tuple[int, ...] | None = None
     covariates: tuple[int, ...] = ()
-
-
-def block_size_for(row_width: int) -> int:
-    """Enough rows to hide the cost of each call, and few enough for about 25 MB of temporaries."""
-    return int(min(max(3 * 2**20 // row_width, 32), 16384))
 
 
 @dataclass(frozen=True)
@@ -130,7 +125,8 @@ class Data:
         self._has_passed |= concurrently
         n_blocks = -(-self.n_rows // self.layout.block_size)
         return reduce(
-            add, map_blocks(task, self.batches(), n_blocks) if is_shared else map(task, self.batches())
+            add_statistics,
+            map_blocks(task, self.batches(), n_blocks) if is_shared else map(task, self.batches()),
         )
 
     def per_row(self, task: Callable[[Batch], Tensor]) -> np.ndarray:

@@ -14,7 +14,7 @@ import pandas as pd
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
-from mixmod._core.contract.statistics import Statistics, add
+from mixmod._core.contract.statistics import Statistics, add_statistics
 from mixmod._core.data.blocks import Data, Layout, RowFacts
 from mixmod._core.data.encoding import Encoding
 
@@ -123,7 +123,7 @@ class DaskData(Data):
         return [dask.delayed(_run)(job, part.cells, facts, part.rows.start) for part, facts in pairs]
 
     def reduce(self, task: Callable[[Batch], Statistics], concurrently: bool = False) -> Statistics:
-        return tree_reduce(add, self._map(Data.reduce, task))
+        return tree_reduce(add_statistics, self._map(Data.reduce, task))
 
     def per_row(self, task: Callable[[Batch], Tensor]) -> Any:
         example = self.take(np.array([0])).per_row(task)

@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.table import Table, is_dask
 from mixmod._core.errors import text_of, warn
+from mixmod._core.modes import in_plain_modes
 from mixmod._core.progress import Progress
 
 Item = TypeVar("Item")

@@ -1,16 +1,16 @@
 """What an algorithm is, and the one loop that runs them all."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Any
 
 from mixmod._core.contract.component import Ability, Finding
 from mixmod._core.contract.model import Model
-from mixmod._core.engine.e_step import Expectation
-from mixmod._core.engine.failures import NUMERICAL_FAILURES as NUMERICAL_FAILURES
+from mixmod._core.contract.shortcuts import QuickPoint, QuickSteps
+from mixmod._core.engine import quick_runs
 from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.runs import Result, Run, State
 from mixmod._core.engine.stopping import Stopping
 from mixmod._core.errors import Advice, check_integer, check_number
 from mixmod._core.persistent import Persistent
@@ -22,84 +22,6 @@ _CHEAP_PASS = 2**16  # In numbers handled. Up to here a pass costs little more t
 #: By how much, for each row, a short run may trail a rival and still be finished: if cheap, and if not.
 _LEVEL, _COSTLY_LEVEL = 0.01, 0.002
 _SAMPLE_TOL = 1e-6  # A sample's maximum is not the data's, so it need not be found exactly.
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """Where an algorithm is between two steps.
-
-    Attributes:
-        expectation: the E-step at the current model.
-        memory: anything else that the next step needs.
-    """
-
-    expectation: Expectation
-    memory: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def model(self) -> Model:
-        """The current weights and parameters."""
-        return self.expectation.model
-
-    @property
-    def objective(self) -> float:
-        """The value being climbed, at the current model: for EM, the log-likelihood."""
-        return self.expectation.objective
-
-
-@dataclass(eq=False)
-class Result:
-    """A finished run.
-
-    Attributes:
-        state: the last state, whose model is the fit.
-        history: the objective after each iteration.
-        converged: whether the run ended by its own rule, not at a limit.
-        findings: what the user should be warned of.
-        extras: further fitted attributes for the `Mixture`, by names that end in an underscore.
-        halted: whether it stopped unconverged before its limit, for a reason that the findings give.
-        set_aside: a degenerate run from another start that had a higher objective, if there was one.
-    """
-
-    state: State
-    history: list[float]
-    converged: bool
-    findings: list[Finding] = field(default_factory=list)
-    extras: dict[str, Any] = field(default_factory=dict)
-    halted: bool = False
-    set_aside: "Result | None" = None
-
-
-@dataclass(eq=False)
-class Run:
-    """One start on its way up. The next one takes over its history.
-
-    Attributes:
-        origin: the objective at the start.
-        history: the objective after each iteration.
-        settled: whether the stopping rule has been met.
-        fall: by how much a step of a monotone algorithm would have lowered the objective.
-    """
-
-    problem: Problem
-    state: State
-    origin: float
-    history: list[float]
-    settled: bool = False
-    fall: float = 0.0
-    shortcut: "Shortcut | None" = None
-
-    @cached_property
-    def findings(self) -> list[Finding]:
-        return self.problem.diagnose(self.state.expectation)
-
-
-class Shortcut(Protocol):
-    """An algorithm's own steps, many at a time."""
-
-    def begin(self, model: Model) -> Run: ...
-
-    def advance(self, run: Run, stopping: Stopping, most: int) -> Run: ...
 
 
 def is_healthy(run: Run | Result) -> bool:
@@ -124,6 +46,9 @@ class Algorithm(Persistent):
     needs: tuple[Ability, ...] = ("soft",)
     #: Whether no step can lower the objective, so that a fall means rounding has taken over.
     monotone = False
+    #: Whether the result depends on how many rows the weights stand for, as a test or an interval does.
+    #: A fit then warns of weights that cannot be counts.
+    needs_counts = False
 
     def __init__(self, tol: float = 1e-7, max_iter: int = 1000) -> None:
         self.tol = tol
@@ -136,6 +61,16 @@ class Algorithm(Persistent):
     def step(self, problem: Problem, state: State) -> State:
         """One iteration."""
         raise NotImplementedError(f"{type(self).__name__} must define step(problem, state)")
+
+    def quick_step(
+        self, steps: QuickSteps, point: QuickPoint, memory: dict[str, Any]
+    ) -> tuple[QuickPoint, dict[str, Any]]:
+        """Optional: `step` again, for the small data on which a component offers its `QuickSteps`.
+
+        It returns the next point and the next `State.memory`, which is empty at the start. A subclass
+        may have changed what a step is, so this is used only for the very class that defines it.
+        """
+        raise NotImplementedError
 
     def check(self, problem: Problem) -> None:
         """Raise a ``ValueError``, before any fitting, if the settings or the combination make no sense."""
@@ -251,20 +186,19 @@ class Algorithm(Persistent):
             halted=has_fallen or is_hopeless,
         )
 
-    def _shortcut(self, problem: Problem, n_components: int) -> "Shortcut | None":
-        """A faster way to take the very same steps, if there is one."""
-        return None
-
     def _begin(self, problem: Problem, model: Model) -> Run:
-        if (shortcut := self._shortcut(problem, len(model))) is not None:
-            return shortcut.begin(model)
+        if (
+            "quick_step" in vars(type(self))
+            and (steps := quick_runs.offered(problem, len(model))) is not None
+        ):
+            return quick_runs.begin(problem, steps, model)
         state = self.init(problem, model)
         return Run(problem, state, state.objective, [])
 
     def _advance(self, run: Run, stopping: Stopping, most: int) -> Run:
-        """One iteration. A shortcut takes up to ``most``, but stops where single ones would."""
-        if run.shortcut is not None:
-            return run.shortcut.advance(run, stopping, most)
+        """One iteration. A quick run takes up to ``most``, but stops where single ones would."""
+        if run.quick is not None:
+            return quick_runs.advance(run, self.quick_step, stopping, most, self.monotone)
         following = self.step(run.problem, run.state)
         fall = run.state.objective - following.objective
         if self.monotone and stopping.tol > 0 and fall > 0:

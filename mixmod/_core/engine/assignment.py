@@ -11,8 +11,9 @@ from mixmod._core.contract.component import Scores
 from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Statistics
 from mixmod._core.data.blocks import Data
-from mixmod._core.engine.responsibilities import Rule, draw_shares, normalise, one_hot, weighted_total
+from mixmod._core.engine.responsibilities import Rule, draw_shares, normalise, weighted_total
 from mixmod._core.engine.specification import Specification
+from mixmod._core.tensors import one_hot
 
 
 class FitFailure(ValueError):

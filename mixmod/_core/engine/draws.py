@@ -22,7 +22,6 @@ Draws = dict[str, np.ndarray]
 
 _ROWS_PER_CLUSTER = 100
 _MOST_CORRELATED_COLUMNS = 30
-_MOST_BYTES = 2**32
 
 
 class Aligner:
@@ -70,18 +69,8 @@ class Aligner:
             return normalise(self.specification.scorer(model)(batch).log_density)[0]
 
 
-def check_room(model: Model, n_draws: int, remedy: str) -> None:
-    """Refuse, before any are made, more draws of this model than memory can be expected to hold."""
-    size = n_draws * sum(value.nbytes for value in model.parameters.values())
-    if size > _MOST_BYTES:
-        raise ValueError(
-            f"{n_draws:,} copies of this model would take {size / 2**30:,.1f} GiB, above the limit of "
-            f"{_MOST_BYTES // 2**30}; {remedy}"
-        )
-
-
-def stack(models: Sequence[Model]) -> Draws:
-    """Aligned models as arrays."""
+def stack_draws(models: Sequence[Model]) -> Draws:
+    """Aligned models as `Draws`, the form in which a fit keeps them."""
     values = [model.named() for model in models]
     return {name: torch.stack([each[name] for each in values]).detach().cpu().numpy() for name in values[0]}
 
@@ -92,7 +81,7 @@ def unstack(draws: Draws, like: Tensor) -> Iterator[Model]:
         yield _as_model({name: values[index] for name, values in draws.items()}, like)
 
 
-def average(specification: Specification, draws: Draws) -> Model:
+def mean_of_draws(specification: Specification, draws: Draws) -> Model:
     """The mean of aligned draws, brought back into the family."""
     means = {name: values.mean(0) for name, values in draws.items()}
     return specification.project(_as_model(means, specification.component.columns.mean))

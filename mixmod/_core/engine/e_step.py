@@ -11,11 +11,11 @@ from torch import Tensor
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Component
 from mixmod._core.contract.model import Model
-from mixmod._core.contract.statistics import Statistics, add, scale
-from mixmod._core.data.threads import serial_for
+from mixmod._core.contract.statistics import Statistics, add_statistics, scale_statistics
 from mixmod._core.engine.assignment import assign_rows
-from mixmod._core.engine.responsibilities import Rule, block_rng, draw_labels, with_labels
+from mixmod._core.engine.responsibilities import Rule, draw_labels, with_labels
 from mixmod._core.engine.specification import Specification
+from mixmod._core.threads import serial_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +46,15 @@ class Expectation:
     log_density: Tensor | None = field(default=None, repr=False)
 
     def __add__(self, later: "Expectation") -> "Expectation":
-        statistics, mixing = add(self.statistics, later.statistics), add(self.mixing, later.mixing)
+        statistics, mixing = (
+            add_statistics(self.statistics, later.statistics),
+            add_statistics(self.mixing, later.mixing),
+        )
         counts = self.counts + later.counts
         return replace(later, objective=math.nan, counts=counts, statistics=statistics, mixing=mixing)
 
     def __mul__(self, factor: float) -> "Expectation":
-        statistics, mixing = scale(self.statistics, factor), scale(self.mixing, factor)
+        statistics, mixing = scale_statistics(self.statistics, factor), scale_statistics(self.mixing, factor)
         counts = self.counts * factor
         return replace(self, objective=math.nan, counts=counts, statistics=statistics, mixing=mixing)
 
@@ -75,7 +78,7 @@ class BlockStep:
     linked: Tensor | None = None
 
     def __call__(self, batch: Batch) -> Statistics:
-        rng = None if self.seed is None else block_rng(self.seed, batch)
+        rng = None if self.seed is None else batch.rng(self.seed)
         if rng is not None and self.draw_missing and batch.missing is not None:
             return self._with_drawn_cells(batch, rng)
         if (sums := self._fused(batch)) is not None:

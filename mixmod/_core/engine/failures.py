@@ -9,6 +9,7 @@ import torch
 from mixmod._core.contract.component import Finding
 from mixmod._core.engine.assignment import FitFailure
 
+#: The errors that mean bad luck in the arithmetic, for an ``except`` clause.
 NUMERICAL_FAILURES = (FitFailure, torch.linalg.LinAlgError)
 
 

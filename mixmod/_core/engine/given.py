@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from mixmod._core.contract.component import Component
-from mixmod._core.contract.model import Model, held_by, split_names
+from mixmod._core.contract.model import Model, split_names
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.engine.informed import part_of
 from mixmod._core.engine.specification import Specification, mixing_of
 from mixmod._core.errors import listing
+from mixmod._core.tensors import held_by
 
 _ROUNDING = 1e-4  # By what share of itself a value may miss its structure.
 _SUM = 1e-6  # And the weights their sum.
@@ -52,7 +53,10 @@ def read_values(component: Component, like: Model, values: Any, source: str) -> 
     for family, prefix, clusters in parts_of(component, len(like)):
         expected = part_of(like.parameters, prefix, clusters)
         given = {name: value for name, value in raw.items() if name not in _outside(raw, shapes)}
-        if clusters != slice(None):  # A single number is for the clusters that have the parameter.
+        if clusters != slice(None):
+            for name in [name for name in given if name.startswith(prefix)]:
+                raw[name] = given[name] = _among_all(name, given[name], like, clusters, source)
+            # A single number is for the clusters that have the parameter.
             given = {name: value for name, value in given.items() if value.dim() or name in like.parameters}
         own = part_of(given, prefix, clusters)
         rewritten = family.rewritten(own)
@@ -65,11 +69,32 @@ def read_values(component: Component, like: Model, values: Any, source: str) -> 
             f"{source} names {listing(unknown)}, which the model lacks; its parameters are "
             f"{listing(shapes, 30)}"
         )
-    for name in raw.keys() & like.parameters.keys():
-        if not held_by(shapes[name]).all() and raw[name].dim():
-            stray = held_by(_shaped(name, raw[name], shapes[name], source)) & ~held_by(shapes[name])
-            _refuse(name, stray, source, "is given, but a cluster of that kind has none; use NaN there")
     return {name: found[name] for name in shapes if name in found and not _is_unknown(found[name])}
+
+
+def _among_all(name: str, value: Tensor, like: Model, clusters: slice, source: str) -> Tensor:
+    """A value of a family that has only some clusters, given for those or for all. The others get NaN."""
+    if value.dim() == 0:
+        return value
+    is_other = torch.ones_like(like.weights, dtype=torch.bool)
+    is_other[clusters], target = False, like.parameters.get(name)
+    if len(value) == len(like):
+        stray = held_by(value) & is_other
+        # One cluster's own value may have as many entries as the mixture has clusters.
+        may_be_own = (~is_other).sum() == 1 and (target is None or value.numel() < target.numel())
+        if not (stray.any() and may_be_own):
+            _refuse(name, stray, source, "is given, but a cluster of that kind has none; leave it out")
+            return value
+    count = int((~is_other).sum())
+    own = value[None] if count == 1 and len(value) > 1 else value
+    if len(own) != count:
+        raise ValueError(
+            f"{name!r} in {source} is given for {len(own)} cluster(s), but its family has {count}; "
+            "to give only some, use a dict by cluster"
+        )
+    whole = own.new_full((len(like), *own.shape[1:]), torch.nan)
+    whole[clusters] = own
+    return whole
 
 
 def _is_unknown(value: Tensor) -> bool:
@@ -177,8 +202,13 @@ def check_structure(specification: Specification, model: Model, source: str) -> 
 
 
 def whole_model(specification: Specification, like: Model, values: Any, source: str) -> Model:
-    """The checked model of values that must give every parameter."""
+    """The checked model of values that must give every parameter, but for those that the settings decide."""
     found = read_values(specification.component, like, values, source)
+    for family, prefix, clusters in parts_of(specification.component, len(like)):
+        if family.n_parameters(own := part_of(like.parameters, prefix, clusters)) == 0:
+            found |= {
+                prefix + name: like.parameters[prefix + name] for name in own if prefix + name not in found
+            }
     for name, value in like.named().items():
         if name not in found:
             raise ValueError(

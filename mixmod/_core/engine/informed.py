@@ -13,12 +13,11 @@ from torch.distributions import Dirichlet, Distribution
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import Ability, Component, Finding, Scores, TooFewRows, defines
 from mixmod._core.contract.coordinates import Coordinates, Point, climb, overwritten
-from mixmod._core.contract.gradient import weighted_fit
 from mixmod._core.contract.mixing import Mixing, prior_of
-from mixmod._core.contract.model import held_by
-from mixmod._core.contract.priors import Prior, shares_around
+from mixmod._core.contract.priors import Prior
 from mixmod._core.contract.shortcuts import FusedPass
 from mixmod._core.contract.statistics import Parameters, Statistics
+from mixmod._core.tensors import held_by, shares_around, weighted_fit
 
 #: None, ``"conjugate"``, ``"default"``, or distributions by site that replace some of the defaults.
 Priors = str | Mapping[str, Distribution] | None

@@ -13,15 +13,15 @@ from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.mixing import prior_of
-from mixmod._core.contract.model import Model, held_by, split_names
+from mixmod._core.contract.model import Model, split_names
 from mixmod._core.contract.priors import check_sites
 from mixmod._core.contract.statistics import Parameters
 from mixmod._core.engine.assignment import FitFailure
 from mixmod._core.engine.given import check_domains, check_structure, read_values
 from mixmod._core.engine.informed import InformedMixing, Priors, informed
-from mixmod._core.engine.responsibilities import one_hot
 from mixmod._core.engine.specification import Specification, mixing_of
 from mixmod._core.errors import Advice, Option, listing
+from mixmod._core.tensors import held_by, one_hot
 
 _ROWS_TO_ARRANGE = 2000
 _MOST_ARRANGEMENTS = 300  # For each start.

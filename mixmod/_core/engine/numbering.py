@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from mixmod._core.contract.component import Finding
-from mixmod._core.engine.algorithm import Result
 from mixmod._core.engine.assignment import solve_links
 from mixmod._core.engine.observations import Observations
 from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.runs import Result
 from mixmod._core.errors import listing
 
 

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
 from mixmod._core.contract.component import defines
-from mixmod._core.contract.model import Model, held_by, joined_names
+from mixmod._core.contract.model import Model, joined_names
 from mixmod._core.data.blocks import Data
 from mixmod._core.engine.assignment import block_scores
 from mixmod._core.engine.draws import unstack
 from mixmod._core.engine.groups import Groups
-from mixmod._core.engine.responsibilities import block_rng, draw_labels, normalise, weighted_total
+from mixmod._core.engine.responsibilities import draw_labels, normalise, weighted_total
 from mixmod._core.engine.specification import Specification
 from mixmod._core.errors import check_integer
+from mixmod._core.tensors import held_by
 
 
 class Totals(NamedTuple):
@@ -107,7 +108,7 @@ def complete(specification: Specification, model: Model, data: Data, rng: np.ran
     def fill(batch: Batch) -> Tensor:
         if batch.missing is None:
             return batch.values
-        own = block_rng(seed, batch)
+        own = batch.rng(seed)
         labels = draw_labels(normalise(score(batch).log_density)[0], own)
         return specification.component.complete(model.parameters, batch, labels, own)
 

@@ -16,17 +16,18 @@ from mixmod._core.contract.mixing import Mixing
 from mixmod._core.contract.model import Model
 from mixmod._core.contract.statistics import Parameters, Statistics
 from mixmod._core.data.blocks import RowFacts
-from mixmod._core.data.modes import in_plain_modes
-from mixmod._core.data.threads import serial_for
 from mixmod._core.engine.assignment import FitFailure, assign_rows, probabilities, solve_links
 from mixmod._core.engine.e_step import BlockStep, Expectation, block_gradient
 from mixmod._core.engine.failures import Failures
 from mixmod._core.engine.knowledge import Knowledge
 from mixmod._core.engine.monitor import Monitor
 from mixmod._core.engine.observations import Observations
-from mixmod._core.engine.responsibilities import Rule, one_hot
+from mixmod._core.engine.responsibilities import Rule
 from mixmod._core.engine.specification import Specification, mixing_of
 from mixmod._core.engine.starts import Divider, StartPlan, starting_rows
+from mixmod._core.modes import in_plain_modes
+from mixmod._core.tensors import one_hot
+from mixmod._core.threads import serial_for
 
 _EMPTY = 1e-4  # A cluster is empty below this share of a typical row.
 

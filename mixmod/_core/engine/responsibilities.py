@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mixmod._core.contract.batch import Batch
+from mixmod._core.tensors import one_hot
 
 #: What becomes of a row's posterior: kept, replaced by its most likely label, or by a drawn one.
 Rule = Literal["soft", "hard", "draw"]
@@ -61,18 +62,8 @@ def draw_shares(responsibilities: Tensor, weights: Tensor | None, rng: np.random
     return torch.as_tensor(counts / copies[:, None]).to(responsibilities)
 
 
-def one_hot(labels: Tensor, n_components: int, dtype: torch.dtype = torch.float64) -> Tensor:
-    """(n, K) indicators; a label of -1 gives a row of zeros."""
-    return (torch.arange(n_components, device=labels.device)[:, None] == labels).to(dtype).T
-
-
 def weighted_total(values: Tensor, weights: Tensor | None) -> Tensor:
     """The float64 sum of (n,) values, to which a row of weight zero adds nothing even if infinite."""
     if weights is None:
         return values.sum(dtype=torch.float64)
     return weights @ torch.where(weights > 0, values.double(), 0.0)
-
-
-def block_rng(seed: int, batch: Batch) -> np.random.Generator:
-    """A block's own generator, so that blocks can be done in any order and in any process."""
-    return np.random.default_rng([seed, batch.offset])

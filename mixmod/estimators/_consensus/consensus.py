@@ -13,7 +13,6 @@ from mixmod._core.data import inputs
 from mixmod._core.data.blocks import Data, RowFacts
 from mixmod._core.data.cube import shaped_like
 from mixmod._core.data.encoding import Encoding
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import Outcome, replay, spread
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import Sampled, sample_rows
@@ -22,6 +21,7 @@ from mixmod._core.engine.assignment import Links
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.engine.responsibilities import Rule
 from mixmod._core.errors import MixmodWarning, check_integer, listing
+from mixmod._core.modes import in_plain_modes
 from mixmod._describe.cluster_profile import ClusterProfile
 from mixmod._describe.layout import Summary
 from mixmod._describe.summaries import of_consensus

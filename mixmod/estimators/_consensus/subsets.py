@@ -11,7 +11,7 @@ import pandas as pd
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import Sampled, draw_copies
 from mixmod._core.data.table import Table, is_dask
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES
+from mixmod._core.engine.failures import NUMERICAL_FAILURES
 from mixmod._core.errors import check_integer
 from mixmod._core.persistent import Persistent
 from mixmod.estimators._mixture import Mixture

@@ -11,9 +11,10 @@ from sklearn.base import clone
 
 from mixmod._core.contract.columns import Columns
 from mixmod._core.data.table import Table
-from mixmod._core.engine.algorithm import NUMERICAL_FAILURES, Result
+from mixmod._core.engine.failures import NUMERICAL_FAILURES
 from mixmod._core.engine.prediction import Totals
 from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.runs import Result
 from mixmod._core.errors import Advice, Option, warn
 from mixmod._core.persistent import snapshot
 from mixmod._core.reuse import reusing

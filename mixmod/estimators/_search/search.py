@@ -11,14 +11,14 @@ from sklearn.model_selection import ParameterGrid
 from mixmod._core.contract.mixing import Mixing
 from mixmod._core.data import inputs
 from mixmod._core.data.cube import shaped_like
-from mixmod._core.data.modes import in_plain_modes
 from mixmod._core.data.parallel import held_back, replay, spread
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.table import Table
-from mixmod._core.data.threads import threads_for
 from mixmod._core.engine.constraints import Constraints
 from mixmod._core.errors import listing, warn
+from mixmod._core.modes import in_plain_modes
 from mixmod._core.persistent import Persistent, snapshot
+from mixmod._core.threads import threads_for
 from mixmod._describe.layout import Summary
 from mixmod._describe.summaries import of_search
 from mixmod.estimators._base import Wrapper, describe, held_by

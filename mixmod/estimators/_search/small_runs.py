@@ -10,15 +10,15 @@ import pandas as pd
 from mixmod._core.contract.component import Component, defines
 from mixmod._core.data import inputs
 from mixmod._core.data.table import Table
-from mixmod._core.data.threads import threads_for
-from mixmod._core.engine.algorithm import Result
 from mixmod._core.engine.numbering import without_empty_clusters
 from mixmod._core.engine.problem import Problem
+from mixmod._core.engine.quick_runs import offered
+from mixmod._core.engine.runs import Result
 from mixmod._core.reuse import reused
+from mixmod._core.threads import threads_for
 from mixmod.estimators._mixture import Mixture
 from mixmod.estimators._preparation import prepare
 from mixmod.estimators._rows import Given
-from mixmod.inference._quick_runs import offered
 from mixmod.inference.em import EM
 
 _MOST_CELLS = 2**18
@@ -63,7 +63,7 @@ def small_run(candidate: Mixture, table: Table, given: Given, slack: float) -> t
         slack=slack,
         discards_degenerate=True,
     )
-    if offered(problem, problem.n_components, em.accelerate) is None:
+    if offered(problem, problem.n_components) is None:
         return None
     em.check(problem)
     with threads_for(0):

@@ -15,7 +15,9 @@ from mixmod._core.engine.specification import mixing_of
 
 
 class Sites:
-    """The sites of the component and of the mixing, laid end to end in a vector ``free`` (P,).
+    """A mixture as one unconstrained vector ``free`` (P,), for samplers and optimisers.
+
+    The sites of the component's prior and of the mixing's lie end to end in it. Fixed values are left out.
 
     Args:
         problem: gives the model, its priors and its fixed values.
@@ -24,7 +26,7 @@ class Sites:
     """
 
     def __init__(
-        self, problem: Problem, model: Model, replacements: Mapping[str, Distribution] | None
+        self, problem: Problem, model: Model, replacements: Mapping[str, Distribution] | None = None
     ) -> None:
         self._problem, self._model = problem, model
         priors = problem.component.prior(model.parameters), prior_of(problem.mixing, mixing_of(model))
@@ -40,6 +42,7 @@ class Sites:
             Coordinates(prior.replacing({k: v for k, v in given.items() if k in prior.sites}), own, known)
             for prior, own, known in zip(priors, values, fixed, strict=True)
         ]
+        #: The distribution of each site, by name.
         self.priors = {name: site for part in self._parts for name, site in part.prior.sites.items()}
         #: (P,) the fit, or the nearest point that the priors allow.
         self.start = torch.cat([part.start for part in self._parts])
