@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import LogNormal, Normal, constraints
 
 from mixmod._core.tensors import one_hot
+from mixmod._core.threads import serial_for
 from mixmod._core.times import are_dates, as_numbers, from_numbers, same_kind, spell
 from mixmod.extend import (
     Ability,
@@ -169,10 +170,9 @@ class GaussianProcess(Component):
             parts = [band_pass(self.layout, batch, band, process) for band, process in bands]
 
             def statistics(weights: Tensor) -> Statistics:
-                pairs = zip(bands, parts, strict=True)
-                return {
-                    band.name: band.statistics(process, part.sums(weights)) for (band, process), part in pairs
-                }
+                pairs = zip(bands, [part.sums(weights) for part in parts], strict=True)
+                with serial_for(parameters.values()):
+                    return {band.name: band.statistics(process, sums) for (band, process), sums in pairs}
 
             return Scores(
                 torch.stack([part.log_density for part in parts]).sum(0).T.to(batch.dtype), statistics

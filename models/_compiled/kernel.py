@@ -9,16 +9,20 @@ from torch import Tensor
 
 from mixmod.extend import Batch, BlockSums, FusedPass, Parameters
 from mixmod.models._compiled.form import Tails
+from mixmod.models._covariance.eigen import Dense
 from mixmod.models._covariance.structure import Distances, Structure
 
 #: With less work than this in a pass, compiled loops would not repay even the time to load them.
 LEAST_WORK = 2**16
+#: A compiled pass factorises a row's gaps for eight clusters at once. With so many gaps for each of a few
+#: clusters, that is too wide for the cache and mostly waste, and LAPACK is quicker.
+_WIDE_GAPS = 50
 
 
 class Kernel:
     """`Structure.kernel`, but compiled for large data on the CPU when no gradient is needed.
 
-    The choice depends on the data's shape alone, so a result never depends on what is in the cache.
+    The choice depends on the data's shape and gaps alone, so a result never depends on what is in the cache.
     """
 
     def __init__(self, structure: Structure, parameters: Parameters) -> None:
@@ -42,6 +46,10 @@ class Kernel:
         (n_components, d), n_rows = self._parameters["means"].shape, batch.offset + len(batch)
         if n_rows * n_components * (d + 4) < LEAST_WORK or len(batch) == 0 or not batch.values.is_cpu:
             return False
+        if isinstance(self._structure, Dense) and batch.missing is not None and n_components < 8:
+            too_many = _WIDE_GAPS * max(n_components, 2)
+            if d > too_many and batch.missing.count_nonzero() > too_many * len(batch):
+                return False
         inputs = batch.values, *self._parameters.values()
         return not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs))
 

@@ -240,4 +240,4 @@ def _least_squares(form: Tensor, previous: Tensor, penalty: Tensor | float) -> T
 def _residual_form(forms: Tensor, coefficients: Tensor) -> Tensor:
     """Forms (..., K, J + 1, J + 1) in [B, y], at the residual y - B·coefficients."""
     vector = torch.cat([-coefficients, torch.ones_like(coefficients[:, :1])], 1)
-    return torch.einsum("ki,...kij,kj->...k", vector, forms, vector)
+    return (vector[:, :, None] * forms * vector[:, None]).sum((-2, -1))

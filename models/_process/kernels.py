@@ -139,7 +139,7 @@ class Kernel:
         slope = polyder(product)
         for _ in range(42):
             stretch = (low + high) / 2
-            past = parabola(slope, stretch) > 0
+            past = ((slope[3] * stretch + slope[2]) * stretch + slope[1]) * stretch + slope[0] > 0
             low, high = np.where(past, low, stretch), np.where(past, stretch, high)
         with np.errstate(invalid="ignore", divide="ignore"):
             height = np.sqrt(parabola(falling, stretch).clip(min=0) / parabola(rising, stretch))

@@ -1,15 +1,15 @@
 """One band's share of a pass over a block: by dense matrices, or by the compiled Kalman filter."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mixmod._core.threads import map_blocks
+from mixmod._core.threads import share
 from mixmod.extend import Batch, Statistics, add_statistics
 from mixmod.models._process.band import Band, Process
 from mixmod.models._process.kernels import REACH
@@ -135,7 +135,7 @@ def filtered_pass(layout: Layout, batch: Batch, band: Band, process: Process) ->
     def score(some: np.ndarray) -> None:
         kalman.log_densities(*cells, some, means, shapes, rates, noise, log_density)
 
-    list(_in_threads(score, _pieces(rows)))
+    share(score, _pieces(rows))
 
     def sums(weights: Tensor) -> Statistics:
         groups = batch.cached((layout.key, band.name, "groups"), lambda: _Groups.of(values, dates))
@@ -163,7 +163,7 @@ def filtered_pass(layout: Layout, batch: Batch, band: Band, process: Process) ->
             tasks = [(k, design, some) for k, own in enumerate(counted) for some in _pieces(spans[own])]
             width = len(design) + 1
             traces, forms = np.zeros((4, len(noise))), np.zeros((4, len(noise), width, width))
-            for (k, _, _), found in zip(tasks, _in_threads(of_groups, tasks), strict=True):
+            for (k, _, _), found in zip(tasks, share(of_groups, tasks), strict=True):
                 traces[:, k] += found[0]
                 forms[:, k] += found[1]
             return traces, forms
@@ -182,7 +182,3 @@ def filtered_pass(layout: Layout, batch: Batch, band: Band, process: Process) ->
 def _pieces(rows: np.ndarray) -> list[np.ndarray]:
     """Tasks of a fixed size, so that sums do not depend on the number of threads."""
     return [rows[first : first + _ROWS_IN_A_TASK] for first in range(0, len(rows), _ROWS_IN_A_TASK)]
-
-
-def _in_threads(task: Callable[[Any], Any], items: list[Any]) -> Iterable[Any]:
-    return map_blocks(task, items, len(items))
