@@ -213,7 +213,11 @@ def plain() -> None:
     for kind, shape in (("full", (50_000, 8, 10)), ("diag", (50_000, 32, 16)), ("q=2", (28_039, 101, 4))):
         work = f"gradient, {kind}, {shape[0]:,}×{shape[1]}, K={shape[2]}"
         against_release(work, "gradient", kind, clusters(*shape, 4), count=3)
-    against_release("iteration, full, 1,000×8, K=5", "iteration", "full", clusters(1000, 8, 5, 4), count=200)
+    small = clusters(1000, 8, 5, 4)
+    against_release("single step, full, 1,000×8, K=5", "iteration", "full", small, count=200)
+    for version in shared_versions():
+        version("fit", "full", *small, 1)  # A whole fit has compiled steps of its own to load.
+    against_release("whole fit, full, 1,000×8, K=5", "fit", "full", small)
 
 
 def awkward() -> None:

@@ -61,7 +61,7 @@ class ImageJob(Job):
         if model.n_trials > 1:  # The trials take the place of the mixture's own starts.
             model.n_trials = 1 if is_single else recipe.flags.starts or model.n_trials
         if settings.get("n_principal", True) is None:
-            model.set_params(context=False, axes="variance")
+            model.set_params(context=False, axes="variance", normalise=None)
         return model.set_params(estimator=estimator, **settings)
 
     def default_model(
@@ -132,7 +132,7 @@ def _preprocessing(flags: Fit) -> dict[str, Any]:
     """The arguments of `ImageMixture` that flags override."""
     settings: dict[str, Any] = {}
     if flags.normalise is not None:
-        known = {"unit": "unit", "snv": "snv", "none": None}
+        known = {"unit": "unit", "snv": "snv", "root": "root", "none": None}
         settings["normalise"] = choice("--normalise", flags.normalise, known)
     if flags.pca is not None:
         count = number_or_word("--pca", flags.pca, ["none"])

@@ -118,8 +118,9 @@ def _clusterer(
         model.n_principal = _N_PRINCIPAL if n_bands > _N_PRINCIPAL else None
         # Averaged pixels are not independent, so BIC and tests of fit would find too many clusters.
         if is_spatial and counts is not None and len(counts) == 1:
-            axes = "both" if n_bands > _N_IN_CONTEXT else "variance"
-            model.set_params(n_principal=_N_IN_CONTEXT, axes=axes, context=True)
+            model.set_params(n_principal=_N_IN_CONTEXT, context=True)
+            if n_bands > _N_IN_CONTEXT:  # A spectrum, whose noise grows with its brightness.
+                model.set_params(normalise="root", axes="both")
             model.n_trials = _N_TRIALS if mixture.inference is None and not n_marks else 1
     if n_marks:
         mixture.unlabelled_weight = _UNMARKED_WEIGHT

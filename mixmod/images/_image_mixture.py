@@ -10,6 +10,7 @@ from sklearn.base import clone
 from mixmod._core.errors import Advice, Option, check_integer, check_number, listing, warn
 from mixmod._describe.layout import Grid, Summary, Text, cluster_labels, counted
 from mixmod.estimators._base import check_fitted, describe, forget, innermost
+from mixmod.estimators._mixture import Mixture
 from mixmod.images import _training as training
 from mixmod.images._accuracy import Accuracy, of_held_out
 from mixmod.images._bands import Bands, common_bands
@@ -45,7 +46,8 @@ class ImageMixture(PixelModel):
             that are not marked as bad. Constant and empty bands are left out, with a warning.
         normalise: ``"unit"`` scales each spectrum to length 1. ``"snv"`` centres it and divides it
             by its standard deviation. Both remove the brightness of a pixel. ``"half"`` divides by the
-            square root of the length, and so keeps some.
+            square root of the length, and so keeps some. ``"root"`` takes each value's square root, which
+            evens out the noise of bright and dark pixels.
         n_principal: then keep at most this many principal components, or as many as explain this
             share of the variance. None keeps the bands.
         axes: which components. ``"variance"`` is the usual ones, and ``"correlation"`` those of standardised
@@ -301,7 +303,7 @@ class ImageMixture(PixelModel):
                 "fitted to",
                 self._preprocessing.describe() + ", averaged over like neighbours" * bool(self._context),
             ),
-            ("smoothing", _SMOOTHERS[smoother].format(self.smooth) if smoother else "none"),
+            ("smoothing", _SMOOTHERS[smoother].format(self._smoothing_strength()) if smoother else "none"),
             ("uncertainty", doubt + ". Potts smoothing makes it too low" * (smoother == "potts")),
         ]
 
@@ -342,13 +344,14 @@ class ImageMixture(PixelModel):
                 "default_mixture(images, n_components) chooses one"
             )
         context = _strength("context", self.context, _STRONGEST_DIFFUSION)
+        n_trials = check_integer("n_trials", self.n_trials)
+        # `default_mixture` sets these two, and a caller may then change the settings that they rest on.
         if context and self.n_principal is None:
-            raise ValueError(
-                Advice(
-                    Option("context"), " averages components; give their number with ", Option("n_principal")
-                )
-            )
-        training.check_trials(self.estimator, check_integer("n_trials", self.n_trials))
+            context, cause = 0.0, " averages components, so it is not used without "
+            warn(Advice(Option("context"), cause, Option("n_principal")))
+        if n_trials > 1 and not isinstance(self.estimator, Mixture):
+            cause = f" chooses the start of a Mixture, so is not used for a {type(self.estimator).__name__}"
+            warn(Advice(Option("n_trials", n_trials), cause))
         spatial = {
             "smooth": self._smoother(),
             "context": context,
@@ -367,7 +370,7 @@ class ImageMixture(PixelModel):
         self._blend = first_blend(priors)
         if self._smoother() == "edges":
             crop = self._labeller(images[0]).crop
-            self._blend, smoothed = calibrated(crop, images, marked, priors, float(self.smooth))
+            self._blend, smoothed = calibrated(crop, images, marked, priors, self._smoothing_strength())
             if not np.isnan(smoothed).any():
                 return labels, smoothed, True
         return labels, marked.probabilities, False
@@ -377,8 +380,14 @@ class ImageMixture(PixelModel):
             raise ValueError(
                 Advice(Option("smoother", self.smoother), " is unknown; it must be 'edges' or 'potts'")
             )
-        most = _STRONGEST_DIFFUSION if self.smoother == "edges" else float("inf")
-        return self.smoother if _strength("smooth", self.smooth, most) else None
+        return self.smoother if _strength("smooth", self.smooth) else None
+
+    def _smoothing_strength(self) -> float:
+        if self.smoother == "edges" and self.smooth > _STRONGEST_DIFFUSION:
+            cause = f" is above the {_STRONGEST_DIFFUSION:g} that smoothing by edges allows, which is used"
+            warn(Advice(Option("smooth", self.smooth), cause))
+            return _STRONGEST_DIFFUSION
+        return float(self.smooth)
 
     def _name(self, numbers: np.ndarray, names: list[str]) -> None:
         self.n_components_, self.marks_ = int(self.estimator_.n_components_), numbers
@@ -396,9 +405,8 @@ class ImageMixture(PixelModel):
         if guide is None and smoother == "edges":  # It was fitted without, so this image must give the scale.
             guide = training.guide_of(image)
         steps = self._preprocessing, guide, self._context, self.estimator_
-        return Labeller(
-            *steps, self.n_components_, self.marks_, self._novelty, smoother, float(self.smooth), self._blend
-        )
+        smoothing = smoother, self._smoothing_strength(), self._blend
+        return Labeller(*steps, self.n_components_, self.marks_, self._novelty, *smoothing)
 
     def _export(self) -> dict[str, Any]:
         if not self.__sklearn_is_fitted__():
@@ -421,5 +429,5 @@ class ImageMixture(PixelModel):
             super()._restore(state)
 
 
-def _strength(name: str, value: Any, most: float) -> float:
+def _strength(name: str, value: Any, most: float = float("inf")) -> float:
     return float(value) if isinstance(value, bool | np.bool_) else check_number(name, value, 0, most)

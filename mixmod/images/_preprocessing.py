@@ -14,8 +14,14 @@ from mixmod.inference import EM
 from mixmod.models import FactorAnalyser
 
 #: The fewest bands that leave a normalised spectrum any freedom.
-_NORMALISATIONS = {None: 1, "half": 1, "unit": 2, "snv": 3}
-_SPECTRA = {None: "", "half": "half-normalised ", "unit": "unit-length ", "snv": "SNV "}
+_NORMALISATIONS = {None: 1, "root": 1, "half": 1, "unit": 2, "snv": 3}
+_SPECTRA = {
+    None: "",
+    "root": "square roots of the ",
+    "half": "half-normalised ",
+    "unit": "unit-length ",
+    "snv": "SNV ",
+}
 _AXES = ("variance", "correlation", "noise", "both")
 _FILLER_FACTORS = 8
 _FILLER_CELLS = 200_000
@@ -34,6 +40,7 @@ class Preprocessing(Persistent):
 
     Attributes:
         filler_: one Gaussian over the spectra, which gives that conditional mean.
+        zero_: (bands,) what ``"root"`` measures from: zero, or a band's least value if that is negative.
         centre_: (bands,) the mean of the normalised spectra.
         axes_: (bands, components) the principal axes, and then any of minimum noise fraction.
         explained_: the share of the variance along each principal axis.
@@ -60,7 +67,9 @@ class Preprocessing(Persistent):
         """Raise if the settings make no sense for this many bands."""
         normalise, count = Option("normalise", self.normalise), self.n_principal
         if self.normalise not in list(_NORMALISATIONS):
-            raise ValueError(Advice(normalise, " is unknown; it must be 'half', 'unit', 'snv' or None"))
+            raise ValueError(
+                Advice(normalise, " is unknown; it must be 'root', 'half', 'unit', 'snv' or None")
+            )
         if n_bands < (fewest := _NORMALISATIONS[self.normalise]):
             raise ValueError(Advice(normalise, f" needs at least {fewest} bands, not {n_bands}"))
         is_count = isinstance(count, Integral) and not isinstance(count, bool) and int(count) >= 1
@@ -81,6 +90,8 @@ class Preprocessing(Persistent):
         self.check(spectra.shape[1])
         if not self.is_idle:
             self.filler_ = gap_filler(spectra, weights) if filler is None else filler
+        if self.normalise == "root":
+            self.zero_ = np.fmin.reduce(spectra, initial=0.0)
         if self.n_principal is not None:
             self._find_axes(self._prepared(spectra), weights, pairs)
         return self
@@ -142,6 +153,10 @@ class Preprocessing(Persistent):
         spectra = completed(self.filler_, spectra)
         if self.normalise is None:
             return spectra
+        if self.normalise == "root":  # With its sign, so that new values below the zero stay in order.
+            heights = spectra - self.zero_
+            roots = np.abs(heights)
+            return np.copysign(np.sqrt(roots, out=roots), heights, out=roots)
         is_snv = self.normalise == "snv"
         if is_snv:
             # Through the first band, so that a flat spectrum becomes exactly zero.

@@ -101,12 +101,6 @@ def check_clusters(estimator: Any, n_marks: int) -> None:
             raise ValueError(f"{n_marks} marks need at least as many clusters, not {value}")
 
 
-def check_trials(estimator: Any, n_trials: int) -> None:
-    if n_trials > 1 and not isinstance(estimator, Mixture):
-        cause = f" chooses the start of a Mixture, not of a {type(estimator).__name__}; use "
-        raise ValueError(Advice(Option("n_trials", n_trials), cause, Option("n_trials", 1)))
-
-
 @dataclass(frozen=True)
 class Rows:
     """What the estimator is fitted to.

@@ -11,7 +11,7 @@ from mixmod._core.data import inputs
 from mixmod._core.data.sources import as_table
 from mixmod._core.data.survey import sample_rows
 from mixmod._core.data.table import Table
-from mixmod._core.errors import Advice, Option, check_integer, listing
+from mixmod._core.errors import Advice, Option, check_integer, listing, warn
 from mixmod._describe.cluster_profile import ClusterProfile
 from mixmod._describe.layout import Grid, Summary, counted
 from mixmod._describe.summaries import cluster_grid
@@ -54,6 +54,7 @@ class Views(Estimator):
         views_: the fitted views, and ``says_`` the weight of each one's log probabilities.
         held_out_: a frame of the classes' probabilities for each labelled row that could be held out, from
             the views fitted without it. Its index is the rows' positions.
+        labels_: (n,) `predict` of the fitted rows.
         log_likelihood_: the total log probability of those rows' labels.
 
     Example:
@@ -62,6 +63,15 @@ class Views(Estimator):
 
     def __init__(self, estimator: Mixture) -> None:
         self.estimator = estimator
+
+    def set_params(self, **settings: Any) -> Self:
+        """As in scikit-learn. A name of the mixture's, such as ``random_state``, needs no prefix."""
+        return super().set_params(
+            **{
+                name if name.partition("__")[0] == "estimator" else f"estimator__{name}": value
+                for name, value in settings.items()
+            }
+        )
 
     def fit(
         self, X: Any, y: Any = None, *, sample_weight: Any = None, labels: Any = None, folds: Any = None
@@ -79,6 +89,11 @@ class Views(Estimator):
         table = as_table(X)
         if not isinstance(self.estimator, Mixture):
             raise TypeError(Advice(Option("estimator"), f" must be a Mixture, not {self.estimator!r}"))
+        if self.estimator.component is not None:
+            warn(
+                f"each view has a component of its own, so {self.estimator.component!r} is not used; "
+                "to fit it, pass it to default_mixture as component="
+            )
         n_classes = check_integer("n_components", self.estimator.n_components, 2)
         weights = inputs.row_weights(sample_weight, table.n_rows)
         rows, labels, counts, shares = _labelled(labels, weights, table.n_rows, n_classes)
@@ -120,11 +135,8 @@ class Views(Estimator):
         self.log_likelihood_ = float(counts[is_scored] @ own)
         self.held_out_ = pd.DataFrame(np.exp(pooled.log_probabilities), rows[is_scored])
         self.held_out_surprise_, self.held_out_labels_ = pooled.surprise, known
+        self.labels_ = self.predict(table)
         return self
-
-    def fit_predict(self, X: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
-        """`fit`, then `predict`."""
-        return self.fit(X, y, **fit_arguments).predict(X)
 
     def predict(self, X: Any) -> np.ndarray:
         """(n,) each row's likeliest class."""

@@ -5,7 +5,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-from mixmod import MixmodWarning
+from mixmod import MixmodWarning, Mixture, Search
 from mixmod.images import default_mixture
 from mixmod.inference import CEM
 from mixmod.io import open_raster
@@ -62,6 +62,34 @@ def test_clusters_beyond_the_marks_come_from_unmarked_pixels():
     assert (labels_of(scene(12), 3, marks) == TRUTH).mean() > 0.99
     with pytest.warns(MixmodWarning, match="2 marks, so fewer clusters"):
         assert (labels_of(scene(12), range(1, 4), marks) == TRUTH).mean() > 0.99
+
+
+@pytest.mark.parametrize(
+    ("settings", "marks", "notice"),
+    [
+        ({"n_principal": None}, None, "context= .* not used without n_principal="),
+        (
+            {"estimator": Search(Mixture(Gaussian("EEE")), {"n_components": [3]})},
+            None,
+            "for a Search",
+        ),
+        ({"smooth": 200}, None, "above the 100"),
+        ({"estimator__component": Gaussian(), "estimator__random_state": 1}, MARKS, "component of its own"),
+    ],
+)
+def test_a_default_takes_the_changes_that_it_took_when_released(settings, marks, notice):
+    cube = scene(8)
+    model = default_mixture(cube, 3, marks=marks, smooth=True, random_state=0).set_params(**settings)
+    with pytest.warns(MixmodWarning, match=notice):
+        labels = model.fit_predict(cube, marks=marks)
+    assert adjusted_rand_score(TRUTH.ravel(), labels.ravel()) > 0.99
+    assert adjusted_rand_score(TRUTH.ravel(), model.estimator_.labels_) > 0.99
+
+
+def test_signed_values_are_clustered_as_well_as_positive_ones():
+    cube = scene(12).astype(float)
+    labels = labels_of(cube - cube.mean((0, 1)), 3, smooth=True)
+    assert adjusted_rand_score(TRUTH.ravel(), labels.ravel()) > 0.99
 
 
 def test_a_chosen_component_sees_the_chosen_bands():

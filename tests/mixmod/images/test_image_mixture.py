@@ -33,7 +33,7 @@ def mixture(n_components=3, **options):
 @pytest.fixture
 def small_windows(monkeypatch):
     """Images span many windows, and their pixels are never gathered."""
-    for module in ("io.rasters._raster", "images._image_mixture", "images._scoring", "images._pool"):
+    for module in ("io.rasters._raster", "images._pixel_model", "images._scoring", "images._pool"):
         monkeypatch.setattr(f"mixmod.{module}.WINDOW_CELLS", 1000)
     monkeypatch.setattr("mixmod.images._pool._CELLS_IN_MEMORY", 0)
 
@@ -121,6 +121,15 @@ def test_preprocessing_matches_scikit_learn(normalise, reference, n_principal):
     if n_principal:
         expected = PCA(n_principal).fit(reference(cube.reshape(-1, 8))).transform(expected)
     np.testing.assert_allclose(model.transform(new), expected, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*collinear")
+def test_roots_are_measured_from_zero_or_from_a_bands_least_negative_value(tmp_path):
+    cube = np.random.default_rng(0).uniform(1, 9, (6, 7, 2))
+    cube[0, 0, 1] = -4
+    ImageMixture(mixture(1), normalise="root").fit(cube).save(tmp_path / "roots.mixmod")
+    found = load(tmp_path / "roots.mixmod").transform(np.array([[9.0, 5], [-1, -8], [4, np.nan]]))
+    np.testing.assert_allclose(found, [[3, 3], [-1, -2], [2, np.nan]])
 
 
 @pytest.mark.parametrize("options", [{"normalise": "unit"}, {"normalise": "snv", "n_principal": 2}])
@@ -244,8 +253,6 @@ LEFT = np.tile(np.arange(6) < 3, (4, 1))
         ({"smooth": -1}, {}, "smooth"),
         ({"smoother": "gaussian"}, {}, "'edges' or 'potts'"),
         ({"axes": "mnf"}, {}, "axes='mnf' is unknown"),
-        ({"context": True}, {}, "give their number with n_principal="),
-        ({"n_trials": 2, "estimator": Consensus(mixture())}, {}, "start of a Mixture"),
         ({}, {"sample_weight": LEFT - 1}, "not negative"),
         ({}, {"sample_weight": LEFT * 0}, "weight zero"),
         ({"estimator": 3}, {}, "default_mixture"),
