@@ -55,12 +55,8 @@ class DenseKernel:
         if cancels((extent @ self.whitening.abs()).square().sum(2)):
             return None
         pulls = offsets @ self.precisions
-        # One product of all the terms, so that the gradient too passes over the rows only once.
-        upper = torch.triu_indices(d, d, device=rows.device).unbind()
-        squares = (2 * self.precisions.triu(1) + self.precisions.tril())[:, *upper]
-        coefficients = torch.cat([squares, -2 * pulls[:, 0], (pulls * offsets).sum(2)], 1)
-        terms = [*(rows[j] * rows[j:] for j in range(d)), rows, torch.ones_like(rows[:1])]
-        return coefficients @ torch.cat(terms)
+        squares = self.precisions.flatten(1) @ (rows[:, None] * rows).flatten(0, 1)
+        return squares - 2 * pulls[:, 0] @ rows + (pulls * offsets).sum(2)
 
 
 class _Block:

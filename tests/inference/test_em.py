@@ -97,6 +97,17 @@ def test_a_slow_climb_is_not_mistaken_for_the_top():
     assert tight.log_likelihood_ - default.log_likelihood_ < 0.005
 
 
+def test_a_few_gains_that_shrink_by_chance_do_not_end_a_long_climb():
+    """The last gains are those of an accelerated factor fit that still had 5 to gain."""
+    lull = [0.151, 0.039, 0.008]
+    assert not has_settled(list(np.cumsum([0.08] * 100 + lull)), 0.068)
+    assert has_settled(list(np.cumsum([0.08] * 100 + lull + list(0.008 * 0.5 ** np.arange(1, 11)))), 0.068)
+
+
+def test_a_crawl_that_no_statistic_would_notice_may_end():
+    assert has_settled(list(np.cumsum([1e-3] * 100 + [4e-4, 1e-4, 2e-5])), 5e-4)
+
+
 def test_running_out_of_iterations_warns():
     with pytest.warns(ConvergenceWarning, match="did not converge in 2 iterations"):
         fit = Mixture(None, 3, inference=EM(max_iter=2, accelerate=False), random_state=0).fit(X)

@@ -205,7 +205,7 @@ class Algorithm(Persistent):
             run.history.append(run.state.objective)
             return replace(run, fall=fall)
         run.history.append(following.objective)
-        return replace(run, state=following, settled=stopping.is_met([run.origin, *run.history[-4:]]))
+        return replace(run, state=following, settled=stopping.is_met(run.origin, run.history))
 
 
 def _finish_leaders(trials: list[Run], finish: Callable[[Run], Result], failures: Failures) -> None:

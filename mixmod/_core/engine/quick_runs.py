@@ -46,7 +46,7 @@ def advance(run: Run, step: Step, stopping: Stopping, most: int, is_monotone: bo
         else:
             point = following
         history.append(point.objective)
-        if fall or (settled := stopping.is_met([run.origin, *history[-4:]])):
+        if fall or (settled := stopping.is_met(run.origin, history)):
             break
     state = _state(run.problem, steps, point, memory)
     return Run(run.problem, state, run.origin, history, settled, fall, steps)

@@ -8,6 +8,9 @@ import torch
 from mixmod._core.engine.problem import Problem
 
 _LOOSEST = 1e-3  # The most that a search's slack may loosen a tolerance.
+_STRETCHES = 10  # A run must have gained little over the last of so many equal stretches.
+#: A gain that is always little. A move of one standard error is worth ten times as much.
+_LITTLE = 0.05
 
 
 class Stopping(NamedTuple):
@@ -30,8 +33,9 @@ class Stopping(NamedTuple):
         rounding = math.sqrt(torch.finfo(problem.sample_batch().dtype).eps)
         return cls(float(tol), float(problem.slack), rounding, problem.total_weight)
 
-    def is_met(self, objectives: list[float]) -> bool:
-        """Whether a run whose objectives end with these has converged."""
+    def is_met(self, origin: float, history: list[float]) -> bool:
+        """Whether a run has converged, given its objective at the start and after each iteration."""
+        objectives = [origin, *history]
         size = self._size(objectives[-1])
         tolerance = max(self.tol * size, min(self.slack, _LOOSEST * size))
         return self.tol > 0 and has_settled(objectives, tolerance)
@@ -47,7 +51,9 @@ class Stopping(NamedTuple):
 def has_settled(objectives: list[float], tolerance: float) -> bool:
     """Whether the limit is within ``tolerance``, twice running, by Aitken's estimate.
 
-    A small gain alone proves little: a slow climb has small gains all the way.
+    A small gain alone proves little: a slow climb has small gains all the way. And the gains of an
+    accelerated run are so uneven that a few of them may shrink by chance, so the last tenth of the run
+    must also have gained little.
     """
 
     def remaining(first: float, second: float, third: float) -> float:
@@ -56,4 +62,6 @@ def has_settled(objectives: list[float], tolerance: float) -> bool:
 
     if abs(objectives[-1] - objectives[-2]) < 1e-4 * tolerance:
         return True
+    if abs(objectives[-1] - objectives[-1 - len(objectives) // _STRETCHES]) >= max(tolerance, _LITTLE):
+        return False
     return len(objectives) > 3 and max(remaining(*objectives[-3:]), remaining(*objectives[-4:-1])) < tolerance
