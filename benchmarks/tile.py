@@ -61,7 +61,15 @@ def run(folder: Path, case: str) -> tuple[float, float, float]:
     before, start, cpu = peak_megabytes(), time.perf_counter(), time.process_time()
     if case == "command":
         with contextlib.redirect_stdout(io.StringIO()):
-            words = ["fit", folder / "tile.tif", "-k", CLUSTERS, "--smooth", "--out", folder / "out"]
+            words = [
+                "fit",
+                folder / "tile.tif",
+                "-k",
+                CLUSTERS,
+                "--smooth",
+                "--out",
+                tempfile.mkdtemp(dir=folder),
+            ]
             assert command(list(map(str, words))) == 0
     else:
         tile, marks = (

@@ -23,6 +23,7 @@ _WEAKEST_TIE = 1e-6  # Weaker ones are cut, before they make denormal numbers, w
 _ROUNDS = (0.8, 0.2)  # Each one's share of the reach. The second removes the streaks of the first.
 _HALO = 2.5  # In lengths over which a value's influence falls by a factor of e.
 _BLOCK_PIXELS = 2**19
+_PIXELS_OUT = 2**16  # In a window that is handed on. Each later stage holds a few, in float64.
 
 _REACH = 200.0
 _CONTEXT_REACH = 10.0
@@ -112,7 +113,7 @@ def diffused(windows: Iterable[tuple[np.ndarray, np.ndarray]], reach: float) -> 
     first = next(windows)
     halo = _halo(reach)
     height = max(2 * halo, _BLOCK_PIXELS // first[0].shape[1], 1)
-    step = max(1, _BLOCK_PIXELS // (4 * first[0].shape[1]))
+    step = max(1, _PIXELS_OUT // first[0].shape[1])
     for (values, links), own in overlapping(chain([first], windows), height, halo):
         for share in _ROUNDS:
             diffuse(values, links, share * reach)

@@ -49,9 +49,10 @@ def overlapping(
     def block() -> tuple[list[np.ndarray], slice]:
         nonlocal above, waiting
         own = slice(above, above + min(height, waiting))
-        layers = [queue.first(own.stop + halo) for queue in queues]
         above, waiting = min(halo, own.stop), waiting - min(height, waiting)
-        for queue in queues:
+        layers = []
+        for queue in queues:  # One at a time, so that only one layer is held twice over.
+            layers.append(queue.first(own.stop + halo))
             queue.drop(own.stop - above)
         return layers, own
 

@@ -1,7 +1,7 @@
 """Factor covariances, compiled. The plain form is `LowRankKernel`, and `posteriors` explains M and pairs."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from mixmod.models._compiled.packs import (
     if_observed,
     load,
     load_cells,
+    prefetch,
     spread,
     store,
 )
@@ -225,8 +226,15 @@ def _measure(values: np.ndarray, first: int, column: int, sheet: Sheet, work: _W
         for j in range(d):
             store(seen, (j, 0), if_observed(load(tile, (j, 0), TILE), 1.0, 0.0))
     for k in range(n_components):
-        look_ahead(values, first, k, n_components)
         factors, root = work.factors[k, place], work.roots[k, place if has_gaps else 0]
+        if q <= 2 and not (has_gaps or work.cancels[k]):
+            add_to(
+                sheet.squared,
+                (k, column),
+                _project_few(values, first, k, work, factors) - solve(root, factors, q),
+            )
+            continue
+        look_ahead(values, first, k, n_components)
         total = volume = spread(0.0, TILE)
         for j in range(d):
             cells = load(tile, (j, 0), TILE)
@@ -252,6 +260,28 @@ def _measure(values: np.ndarray, first: int, column: int, sheet: Sheet, work: _W
                 residual = if_observed(load(tile, (j, 0), TILE), residual, 0.0)
                 total += residual * at(work.precisions, (k, j)) * residual
         add_to(sheet.squared, (k, column), total)
+
+
+@step
+def _project_few(values: np.ndarray, first: int, k: int, work: _Work, factors: np.ndarray) -> Any:
+    """eᵀΨ⁻¹e of a complete tile, with ΛᵀΨ⁻¹e for one or two factors left in ``factors``.
+
+    No deviation is stored, so the tile alone fills the cache. The work is then so quick that memory must
+    keep up with it: each column asks for a little of the next chunk.
+    """
+    tile, table = work.tiles[first % CHUNK // TILE], work.projection[k, 0]
+    d, each = len(tile), -(-TILE // (8 * len(work.means)))
+    total = left = right = spread(0.0, TILE)
+    for j in range(d):
+        for line in range((k * d + j) * each, min((k * d + j + 1) * each, TILE * d // 8)):
+            prefetch(values, (first + CHUNK, 8 * line))
+        deviation = load(tile, (j, 0), TILE) - at(work.means, (k, j))
+        total += deviation * at(work.precisions, (k, j)) * deviation
+        left += deviation * at(table, (j, 0))
+        right += deviation * at(table, (j, 1))
+    store(factors, (0, 0), left)
+    store(factors, (1, 0), right)
+    return total
 
 
 @step

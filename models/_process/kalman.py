@@ -301,13 +301,17 @@ def _factorise(
 @_inner
 def _solve(
     states: tuple[int, ...],
+    first: int,
     length: int,
     shapes: np.ndarray,
     steps: np.ndarray,
     roots: np.ndarray,
     sides: np.ndarray,
 ) -> None:
-    """Turn ``sides[3]`` into u = C⁻¹·``roots``·itself, and put Mu for the three other M before it."""
+    """Turn ``sides[3]`` into u = C⁻¹·``roots``·itself, and put Mu for the three other M before it.
+
+    Before step ``first`` it is taken to be zero, so that there is nothing to filter.
+    """
     p, zero, root = len(states), spread(0.0, WIDTH), load(roots, (0,), WIDTH)
     c, value, slope, blank = (
         _vector(shapes[0]),
@@ -316,7 +320,9 @@ def _solve(
         (zero, zero, zero, zero),
     )
     state = later = near = far = blank
-    for step in range(length):
+    for step in range(first):
+        store(sides, (3, step, 0), load(steps, (step, 2, 3, 0), WIDTH) * _SPECK)
+    for step in range(first, length):
         state, gain = _ahead(state, _read(steps, step, 0)), _read(steps, step, 2)
         surprise = load(sides, (3, step, 0), WIDTH) * root + _SPECK - _dot(c, state, p)
         state = _plus(state, surprise, gain)
@@ -359,6 +365,19 @@ def _add_products(sides: np.ndarray, solved: np.ndarray, column: int, length: in
                 add_to(forms, (kind, column, i + offset, 0), found[kind])
 
 
+@_inner
+def _supports(design: np.ndarray) -> np.ndarray:
+    """(J, 2) the first and the last time at which each basis function is not zero. A spline's are close."""
+    supports = np.empty((len(design), 2), np.int64)
+    for column in range(len(design)):
+        first, last = design.shape[1], -1
+        for time in range(design.shape[1]):
+            if design[column, time] != 0:
+                first, last = min(first, time), time
+        supports[column, 0], supports[column, 1] = first, last
+    return supports
+
+
 @compiled()
 def add_sums(
     states: tuple[int, ...],
@@ -398,12 +417,14 @@ def add_sums(
     solved = _aligned((size + 2) * len(cells)).reshape(size + 2, -1, WIDTH)
     products, residuals = np.zeros((4, size, size + 2, LANES)), np.zeros(cells.shape)
     rows, roots, each = np.empty(WIDTH, np.int64), np.zeros(WIDTH), np.empty((1, 1, 4, WIDTH))
+    supports, reached = _supports(design), np.empty((2, len(cells)), np.int64)
     for first in range(0, len(spans), WIDTH):
         count = min(WIDTH, len(spans) - first)
         for lane in range(count):
             rows[lane] = members[spans[first + lane, 0]]
         length = _gather(values, columns, when, times, rows[:count], tile)
         _write(each, 0, 0, _factorise(states, tile, length, shapes, sizes, steps))
+        reached[0], reached[1] = len(times), -1  # The earliest and the latest time of each step's cells.
         for lane in range(count):
             group, own = (
                 members[spans[first + lane, 0] : spans[first + lane, 1]],
@@ -419,17 +440,25 @@ def add_sums(
                 place, residual = places[step, lane], 0.0
                 places[step, lane] = time = when[own, place]
                 if not np.isnan(cells[step, lane]):
+                    reached[0, step], reached[1, step] = (
+                        min(reached[0, step], time),
+                        max(reached[1, step], time),
+                    )
                     for row in group:
                         residual += weights[row] * (values[row, columns[own, place]] - mean[time])
                 residuals[step, lane] = residual / total
         for column in range(size):
+            begins = length if column < size - 1 else 0
             for step in range(length):
-                if column < size - 1:
+                if column == size - 1:
+                    store(sides, (3, step, 0), load(residuals, (step, 0), WIDTH))
+                elif reached[1, step] < supports[column, 0] or reached[0, step] > supports[column, 1]:
+                    store(sides, (3, step, 0), spread(0.0, WIDTH))
+                else:
+                    begins = min(begins, step)
                     for lane in range(WIDTH):
                         sides[3, step, lane] = design[column, np.uint64(places[step, lane])]
-                else:
-                    store(sides, (3, step, 0), load(residuals, (step, 0), WIDTH))
-            _solve(states, length, shapes, steps, roots, sides)
+            _solve(states, begins, length, shapes, steps, roots, sides)
             for step in range(length):
                 store(solved, (column, step, 0), load(sides, (3, step, 0), WIDTH))
             _add_products(sides, solved, column, length, products)

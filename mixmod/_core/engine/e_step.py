@@ -84,7 +84,8 @@ class BlockStep:
         if (sums := self._fused(batch)) is not None:
             return sums
         log_joint, statistics = self._score(batch)  # log πₖ + log fₖ(xᵢ)
-        responsibilities, objective = assign_rows(log_joint, batch, self.rule, self.linked, rng)
+        with serial_for([log_joint]):
+            responsibilities, objective = assign_rows(log_joint, batch, self.rule, self.linked, rng)
         return self._sums(batch, responsibilities, objective, statistics)
 
     def _sums(
