@@ -33,7 +33,7 @@ class EM(Algorithm):
         accelerate: make each iteration two plain ones, a leap along their path, and a third,
             keeping the leap only if it gained (SQUAREM). False makes each a plain one.
 
-    Example:
+    Examples:
         >>> problem, em = Mixture(n_components=2).prepare(X), EM(accelerate=False)
         >>> state = em.init(problem)
         >>> state = em.step(problem, state)

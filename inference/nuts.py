@@ -50,7 +50,7 @@ class NUTS(Bayesian):
             diverges less.
         max_tree_depth: a step takes at most two to this power gradients.
 
-    Example:
+    Examples:
         >>> mixture = Mixture(n_components=2, inference=NUTS()).fit(X)
         >>> mixture.intervals(), mixture.r_hat_["means"]
     """

@@ -19,7 +19,7 @@ class SEM(StochasticEM):
             ``"auto"`` makes 40, and up to 200 while they have taken fewer iterations than the chain.
             Zero skips them.
 
-    Example:
+    Examples:
         >>> Mixture(n_components=2, inference=SEM(), random_state=0).fit(X).intervals()
     """
 

@@ -10,7 +10,7 @@ class SemiSEM(StochasticEM):
     Its chain is steadier than that of `SEM`, whose arguments and results it shares. On complete
     rows nothing is drawn, and the chain is that of `EM`.
 
-    Example:
+    Examples:
         >>> mixture = Mixture(n_components=3, inference=SemiSEM(), random_state=0).fit(frame)
         >>> mixture.impute(frame, n_draws=5)
     """

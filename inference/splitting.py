@@ -102,7 +102,7 @@ class Splitting(Algorithm):
     ``subsample_size_``, and the DataFrames ``splits_`` (the rounds), ``tests_`` (the final tests) and
     ``histograms_``. Its ``history_`` is the subsample's log-likelihood in each round.
 
-    Example:
+    Examples:
         >>> mixture = Mixture(StudentT(), inference=Splitting()).fit(pixels)
         >>> mixture.n_components_, mixture.stop_reason_
     """

@@ -61,7 +61,7 @@ class SVI(Bayesian):
         priors: distributions, by site name, to use in place of those in `default_priors`. The mixture's
             own ``priors`` do the same for every algorithm.
 
-    Example:
+    Examples:
         >>> Mixture(n_components=2, inference=SVI()).fit(X).intervals()
     """
 

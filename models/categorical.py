@@ -41,7 +41,7 @@ class Categorical(Independent):
     The one parameter is ``probabilities`` (K, L), with the L levels of all columns side by side, as
     in a one-hot encoding. ``component_.columns.levels`` lists them.
 
-    Example:
+    Examples:
         >>> Mixture(Categorical(), n_components=2).fit(answers)
     """
 

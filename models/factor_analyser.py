@@ -13,7 +13,7 @@ class FactorAnalyser(Gaussian):
         structure: one of the 12 pgmm names; see `Factors`.
         floor: the least noise variance; see `Gaussian`.
 
-    Example:
+    Examples:
         >>> Mixture(FactorAnalyser(n_factors=2, structure="CUU"), n_components=4).fit(spectra)
     """
 

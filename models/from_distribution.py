@@ -49,7 +49,7 @@ class FromDistribution(Component):
             gives starting values for one cluster, and with them the shapes.
         **fixed: arguments that are not estimated. An array gives each column its own value.
 
-    Example:
+    Examples:
         >>> Mixture(FromDistribution(torch.distributions.Binomial, total_count=20), 2).fit(scores)
     """
 

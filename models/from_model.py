@@ -59,7 +59,7 @@ class FromModel(Component):
         function: takes any number of rows. It may have no latent site for each row.
         shared: the names of the sites that have one value for all clusters.
 
-    Example:
+    Examples:
         >>> def line(rows):
         ...     slope = pyro.sample("slope", dist.Normal(0.0, 10.0))
         ...     noise = pyro.param("noise", torch.tensor(1.0), constraint=constraints.positive)

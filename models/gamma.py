@@ -20,7 +20,7 @@ class Gamma(Independent):
 
     The parameters are ``shapes`` and ``scales``, both (K, d). The mean is a·b and the variance a·b².
 
-    Example:
+    Examples:
         >>> Mixture(Gamma(), n_components=2).fit(durations)
     """
 

@@ -27,7 +27,7 @@ class Gaussian(Elliptical):
         floor: the least variance, as a share of the square of a column's spread. None is 1e-8, or less
             in a column where many distinct values lie closer together than that allows.
 
-    Example:
+    Examples:
         >>> Mixture(Gaussian("VEV"), n_components=3).fit(X)
     """
 

@@ -57,7 +57,7 @@ class GaussianProcess(Component):
         period: of the Fourier basis. For dates it is in days, and a year by default.
         knots: of the splines, the ends included. By default they follow quantiles of the observed times.
 
-    Example:
+    Examples:
         >>> Mixture(GaussianProcess(dates, bands=["red", "nir"]), n_components=4).fit(X).impute(X)
     """
 

@@ -28,7 +28,7 @@ class Logit(Mixing):
     Args:
         columns: the names of the covariates. The names of an array's columns are their positions.
 
-    Example:
+    Examples:
         >>> Mixture(Categorical(), n_components=3, mixing=Logit(["party"])).fit(answers)
     """
 

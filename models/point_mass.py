@@ -21,7 +21,7 @@ class PointMass(Constant):
     Args:
         value: one number or level for all the columns, or a list with one for each.
 
-    Example:
+    Examples:
         >>> Mixture(Sum([Gamma(), PointMass(0)]), 3).fit(rainfall)  # Two kinds of wet day, and dry days
     """
 

@@ -30,7 +30,7 @@ class Poisson(Independent):
         structure: ``"free"``; ``"per_cluster"``, where a cluster's columns share one rate λₖ; or
             ``"proportional"``, where λₖⱼ = λₖ·λⱼ and clusters differ only in their overall level.
 
-    Example:
+    Examples:
         >>> Mixture(Poisson(), n_components=2).fit(counts)
     """
 

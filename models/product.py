@@ -54,7 +54,7 @@ class Product(Component):
             range of them. Every column must be in exactly one block, except that a covariate need be in
             none. If a covariate does have a block, its distribution helps to tell the clusters apart.
 
-    Example:
+    Examples:
         >>> parts = Product({("length", "depth"): StudentT(), "visits": Poisson(), "island": Categorical()})
         >>> Mixture(parts, n_components=3).fit(frame)
     """

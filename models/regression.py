@@ -64,7 +64,7 @@ class Regression(Component):
             have text names, it may be one number for all rows. None is one trial.
         offset: a column that is added to the linear predictor, such as the logarithm of an exposure.
 
-    Example:
+    Examples:
         >>> counts = Regression("articles", ["married", "children"], family="poisson")
         >>> Mixture(counts, n_components=2).fit(frame).predict_response(new)
     """

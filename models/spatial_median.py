@@ -47,7 +47,7 @@ class SpatialMedian(Component):
     total distance per observed cell, or twice the columns' robust spread if that is less. It sets the
     probabilities but moves no median and no label. The mixing weights are equal.
 
-    Example:
+    Examples:
         >>> Mixture(SpatialMedian(), n_components=6).fit(spectra).means_
     """
 

@@ -33,7 +33,7 @@ class StudentT(Elliptical):
             A positive number fixes it.
         floor: the least variance; see `Gaussian`.
 
-    Example:
+    Examples:
         >>> Mixture(StudentT(Factors(2), df="shared"), n_components=3).fit(X)
     """
 

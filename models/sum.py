@@ -47,7 +47,7 @@ class Sum(Component):
         parts: components with one cluster each, or pairs ``(component, count)``. The first also takes
             the clusters that are left over, so that a `Search` can vary K. Clusters are in this order.
 
-    Example:
+    Examples:
         >>> Mixture(Sum([Gaussian("EEV"), Uniform()]), 3).fit(X)  # Two Gaussians and background noise
         >>> Mixture(Sum([Poisson(), PointMass(0)]), 2).fit(counts)  # A zero-inflated Poisson
     """

@@ -23,7 +23,7 @@ class Uniform(Constant):
     Args:
         volume: None is that of the box that just holds the data, and counts as one free parameter.
 
-    Example:
+    Examples:
         >>> Mixture(Sum([Gaussian(), Uniform()]), 3).fit(X)  # Two Gaussians and noise
     """
 

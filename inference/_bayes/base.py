@@ -63,7 +63,7 @@ class Bayesian(Algorithm):
     def default_priors(self, problem: Problem) -> dict[str, Distribution]:
         """The default prior of each site, by the names that ``priors`` takes. This runs EM.
 
-        Example:
+        Examples:
             >>> NUTS().default_priors(Mixture(StudentT(), 2).prepare(X)).keys()
         """
         Algorithm.check(self, problem)

@@ -246,7 +246,7 @@ class _Fitting:
         str | None, _flag("--bands", "LIST", "Numbers from 1, or names: 1:103,110,nir.", _IMAGES)
     ] = None
     normalise: Annotated[
-        str | None, _flag("--normalise", "NAME", "unit or snv remove brightness; root; none.", _IMAGES)
+        str | None, _flag("--normalise", "NAME", "Rescale spectra: unit, snv, root or none.", _IMAGES)
     ] = None
     pca: Annotated[
         str | None, _flag("--pca", "N", "Principal components: 5, a share as 0.99, or none.", _IMAGES)

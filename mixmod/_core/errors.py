@@ -34,7 +34,7 @@ class Advice(str):
 
     It reads as Python, and the command line spells the same parts as flags.
 
-    Example:
+    Examples:
         >>> raise ValueError(Advice(f"{path} holds several arrays; choose one with ", Option("variable")))
     """
 

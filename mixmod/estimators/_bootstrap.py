@@ -60,7 +60,7 @@ def bootstrap(
             its workers do so instead.
         random_state: the seed of the weights; by default the mixture's own.
 
-    Example:
+    Examples:
         >>> bootstrap(Mixture(n_components=2).fit(X), X).intervals(0.95)
     """
     fit, original, given = (

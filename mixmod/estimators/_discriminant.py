@@ -46,7 +46,7 @@ class Discriminant(ClassifierMixin, Estimator):
         n_parameters_: the sum of theirs, without the classes' shares.
         warnings_: the text of each warning about the fit, with its class.
 
-    Example:
+    Examples:
         >>> search = Search(Mixture(random_state=0), {"n_components": [1, 2, 3]})
         >>> Discriminant(search).fit(measurements, species).predict(new)
     """

@@ -70,7 +70,7 @@ def likelihood_ratio_test(
         n_jobs: the processes that share them; -1 is one for each core.
         random_state: the seed; by default that of ``null``.
 
-    Example:
+    Examples:
         >>> likelihood_ratio_test(Mixture(Gaussian("E"), 1), Mixture(Gaussian("E"), 2), x).p_value
     """
     for name, mixture in (("null", null), ("alternative", alternative)):

@@ -95,7 +95,7 @@ class Mixture(DensityMixin, Criteria, Editable):
             `bootstrap` give them.
         inference_: the algorithm that was used. Some add attributes of their own. None for given values.
 
-    Example:
+    Examples:
         >>> mixture = Mixture(Gaussian("VVV"), n_components=3, random_state=0).fit(X)
         >>> mixture.predict(X), mixture.bic(X)
     """
@@ -171,7 +171,7 @@ class Mixture(DensityMixin, Criteria, Editable):
             levels: for each categorical column, its levels in the order that the parameters have them.
             **settings: other arguments of `Mixture`, such as ``mixing`` and ``random_state``.
 
-        Example:
+        Examples:
             >>> Mixture.from_parameters(Gaussian(), [0.3, 0.7], {"means": [0, 5], "covariances": [1, 4]})
         """
         if np.ndim(weights) != 1 or len(weights) == 0:

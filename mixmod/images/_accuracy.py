@@ -37,7 +37,7 @@ class Accuracy(Persistent):
         marks: the number of the mark of each of the first clusters, as in ``ImageMixture.marks_``.
         truth_names: the names of the reference's classes 1, 2 and so on.
 
-    Example:
+    Examples:
         >>> accuracy = Accuracy(model.names_, model.marks_)
         >>> for maps in model.windows(image, marks=marks):
         ...     accuracy.add(maps, truth, marks)

@@ -61,7 +61,7 @@ def default_mixture(
         inference: an algorithm to use instead. With a cluster for each mark, it fits one Gaussian mixture.
         random_state: a seed or a NumPy generator.
 
-    Example:
+    Examples:
         >>> model = default_mixture(cube, marks=marks, smooth=True).fit(cube, marks=marks)
     """
     layers = as_layers(images, masks, marks)

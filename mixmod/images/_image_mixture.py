@@ -76,7 +76,7 @@ class ImageMixture(PixelModel):
         n_pixels_: the number of usable pixels in the fitted images.
         n_fitted_pixels_: how many of them the estimator saw.
 
-    Example:
+    Examples:
         >>> model = ImageMixture(Mixture(StudentT(), 4), normalise="snv", n_principal=5).fit([tray, plate])
         >>> model.maps(plate).labels
     """

@@ -43,7 +43,7 @@ def smooth(
     Returns:
         A new (rows, columns, K) array, with NaN at masked pixels.
 
-    Example:
+    Examples:
         >>> probabilities = mixture.predict_proba(cube.reshape(-1, n_bands)).reshape(rows, columns, -1)
         >>> labels = smooth(probabilities).argmax(axis=2)
     """

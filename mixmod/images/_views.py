@@ -57,7 +57,7 @@ class Views(Estimator):
         labels_: (n,) `predict` of the fitted rows.
         log_likelihood_: the total log probability of those rows' labels.
 
-    Example:
+    Examples:
         >>> Views(Mixture(n_components=3)).fit(spectra, labels=labels).predict_proba(spectra)
     """
 

@@ -36,7 +36,7 @@ def write_maps(
     Returns:
         The files that were written.
 
-    Example:
+    Examples:
         >>> write_maps("out", default_mixture(scene, 6).fit(scene), scene)
     """
     with MapWriter(folder, model, images) as writer:
@@ -53,7 +53,7 @@ class MapWriter(ExitStack):
     Attributes:
         paths: the files that are whole so far.
 
-    Example:
+    Examples:
         >>> with MapWriter("out", model, scene) as writer:
         ...     model.fit(scene, on_window=writer)
     """

@@ -47,7 +47,7 @@ def write_report(
             numbered as the marks are and with 0 for unknown. Marked pixels are not scored.
         cluster_names: a name for each cluster. By default, those of the marks.
 
-    Example:
+    Examples:
         >>> write_report("report.html", mixture, frame, title="Penguins")
         >>> write_report("report.html", model, scene, marks=marks, truth=truth)
     """

@@ -36,7 +36,7 @@ def default_mixture(
 
     The arguments are those of `mixmod.images.default_mixture`. No pixel is read.
 
-    Example:
+    Examples:
         >>> model = default_mixture(series, 6, smooth=True).fit(series)
     """
     settings = {"masks": masks, "marks": marks, "inference": inference, "random_state": random_state}

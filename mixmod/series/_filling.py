@@ -60,7 +60,7 @@ def fill_gaps(series: SeriesRaster | Series, model: Any = None, *, mask: Any = N
             that are made for filling are fitted to a sample of the series' own pixels.
         mask: (rows, columns), True for the pixels to learn from and to fill.
 
-    Example:
+    Examples:
         >>> for window in fill_gaps(series):
         ...     cube[window.start : window.start + len(window.values)] = window.values
     """

@@ -38,7 +38,7 @@ class SeriesMixture(ImageMixture):
         times_: (dates,) those of the fitted series.
         quantities_: the names of the bands of one date.
 
-    Example:
+    Examples:
         >>> model = SeriesMixture(Mixture(series.process(), 4), max_pixels=20_000).fit(series)
         >>> model.maps(series).labels
     """

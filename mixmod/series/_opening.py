@@ -52,7 +52,7 @@ def open_series(
             of their files. They hold 1 for cloud and 0 for clear. SCL and QA_PIXEL layers are decoded.
         variable, nodata, resolution, keep_clouds: as in `mixmod.io.open_raster`.
 
-    Example:
+    Examples:
         >>> series = open_series("scenes", bands=["B04", "B08"], resolution=20)
     """
     given = all_existing(paths)

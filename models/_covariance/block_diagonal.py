@@ -47,7 +47,7 @@ class BlockDiagonal(Covariance):
             column, with groups numbered in the order that their labels first appear.
         covariance: the structure of each group: any name that `Gaussian` takes, or `Factors`.
 
-    Example:
+    Examples:
         >>> Gaussian(BlockDiagonal([["length", "depth"], ["mass", "age"]]))
         >>> StudentT(BlockDiagonal.independent_bands(n_dates=23, n_bands=4))
     """

@@ -21,7 +21,7 @@ class Constraints:
     Attributes:
         names: the names of the marks in the order of their clusters, if made by `from_marks`; else None.
 
-    Example:
+    Examples:
         >>> constraints = Constraints(must_link=[[0, 1, 2], [60, 61]], cannot_link=[(0, 60)])
         >>> Mixture(n_components=3).fit(X, constraints=constraints)
     """

@@ -76,7 +76,7 @@ class Consensus(ClusterMixin, Estimator):
         failures_: the positions of the columns, and the error, of each subset that failed.
         warnings_: the text of each warning about the fit.
 
-    Example:
+    Examples:
         >>> pgmm = Mixture(FactorAnalyser(n_factors=2), 4, random_state=0)
         >>> Consensus(pgmm).fit(pixels, constraints=Constraints.from_marks(marks)).labels_
     """

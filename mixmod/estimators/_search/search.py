@@ -76,7 +76,7 @@ class Search(DensityMixin, Wrapper):
     Every fitted attribute of the winner, such as ``n_components_`` and ``labels_``, is also the search's.
     So are its methods for using a fit, such as `predict`, `bic` and `sample`.
 
-    Example:
+    Examples:
         >>> grid = {"n_components": range(1, 7), "component": [Gaussian("EEE"), StudentT()]}
         >>> Search(Mixture(random_state=0), grid).fit(X).summary()
     """
