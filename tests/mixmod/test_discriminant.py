@@ -29,6 +29,7 @@ def test_one_gaussian_a_class_is_quadratic_discriminant_analysis(tmp_path):
         for x in own
     ]
     assert_allclose(fit.predict_proba(X), special.softmax(joint, 0).T, atol=1e-9)
+    assert_allclose(fit.predict_log_proba(X), special.log_softmax(joint, 0).T, atol=1e-6)
     assert_allclose(fit.score_samples(X), special.logsumexp(joint, 0))
     assert (fit.n_parameters_, fit.n_components_) == (42, 3) and "versicolor" in fit.summary()
     fit.save(tmp_path / "model.mixmod")
